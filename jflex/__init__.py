@@ -1,0 +1,22 @@
+"""Flexible Krylov solvers for ℓp-regularised inverse problems, in JAX.
+
+Public is what `__all__` lists here, in `jflex.problems` and in `jflex.plot`. All else is private.
+"""
+
+from jflex._solution import Decomposition, History, Solution, Status
+from jflex._solve import solve
+from jflex.krylov.projected import Projected
+from jflex.methods.base import Iterate, Method, Problem
+from jflex.methods.flexible import FGMRES, FLSMR, FLSQR
+from jflex.operators.base import Operator
+from jflex.operators.blur import Blur
+from jflex.operators.convert import as_operator, check_adjoint
+from jflex.priors.base import Prior, Reweighted, WeightContext
+from jflex.priors.lp import TV, GroupLp, Lp
+from jflex.priors.transforms import DCT, Gradient, Transform
+from jflex.priors.wavelet import Wavelet
+from jflex.rules.base import Rule
+from jflex.rules.discrepancy import Discrepancy, Secant
+from jflex.rules.gcv import GCV, WGCV
+from jflex.rules.optimal import Optimal
+from jflex.rules.stopping import SmallChange, SmallResidual, StopContext, StoppingRule

@@ -1,0 +1,180 @@
+"""Turn what users pass into clean arrays and options, or say what is wrong with it."""
+
+import operator
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Shape = tuple[int, ...]
+Axes = int | Sequence[int] | None
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` is abstract, so that its entries cannot be checked."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
+    """A floating JAX array of at least single precision.
+
+    Half precision becomes float32; integers and booleans become JAX's default float.
+    """
+    if not isinstance(value, jax.Array):
+        value = _from_host(name, value)
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        value = value.astype(float)
+    elif value.dtype.itemsize < 4:
+        value = value.astype(np.float32)
+    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+        array = jnp.asarray(value)
+        if finite and not is_traced(array) and not jnp.isfinite(array).all():
+            raise ValueError(
+                f"{name} holds NaN or infinity as {array.dtype} "
+                f"({int((~jnp.isfinite(array)).sum())} of {array.size} entries). "
+                "Replace those entries with finite values first."
+            )
+    return array
+
+
+def _from_host(name: str, value: Any) -> Any:
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has {np.ma.count_masked(value)} masked entries, and a mask cannot be honoured "
+            f"here. Fill them with {name}.filled(...), or leave them out of both A and b."
+        )
+    if any(map(is_traced, jax.tree.leaves(value))):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged. Give every row the same length.") from error
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} must be an array of numbers, but is a {type(value).__name__}.")
+    if array.dtype.char in "gG":  # extended precision
+        return array.astype(complex if array.dtype.kind == "c" else float)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def as_numbers(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> Array:
+    """A real array whose entries all satisfy `valid`; `wanted` says that in words.
+
+    Concrete values stay on the host in double precision until a solve picks its own. Traced
+    ones cannot raise: they become infinite if invalid, which `solve` reports as NONFINITE.
+    """
+    array = value if isinstance(value, jax.Array) else _from_host(name, value)
+    if np.iscomplexobj(array):
+        raise ValueError(f"{name} must be real and {wanted}, but is complex.")
+    if is_traced(array):
+        array = as_array(name, array)
+        return jnp.where(valid(array), array, jnp.inf)
+    host: Any = np.array(array, dtype=float)
+    bad = ~(np.isfinite(host) & valid(host))
+    if bad.any():
+        verb = "is" if host.ndim == 0 else "holds"
+        raise ValueError(f"{name} must be finite and {wanted}, but {verb} {host[bad][0]:g}.")
+    return host
+
+
+def as_number(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> Array:
+    """Like `as_numbers`, for one number."""
+    number = as_numbers(name, value, valid, wanted)
+    if number.size != 1:
+        raise ValueError(
+            f"{name} must be one number, but has shape {number.shape}. "
+            "To try several values, map over them with jax.vmap."
+        )
+    return number.reshape(())
+
+
+def as_nonnegative(name: str, value: Any) -> Array:
+    """One number that is not negative."""
+    return as_number(name, value, lambda v: v >= 0, "zero or positive")
+
+
+def as_positive(name: str, value: Any) -> Array:
+    """One number above zero."""
+    return as_number(name, value, lambda v: v > 0, "positive")
+
+
+def as_count(name: str, value: Any, *, least: int = 1) -> int:
+    """A static whole number. 100.0 will do, since .mat files and `1e3` give floats."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets array sizes, so it cannot be traced. Pass a Python int.")
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "iuf" or not float(array.item()).is_integer():
+        raise TypeError(f"{name} must be a whole number, but is {value!r}.")
+    if array.item() < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    return int(array.item())
+
+
+def as_shape(name: str, value: Any) -> Shape:
+    """A tuple of positive sizes."""
+    if np.ndim(value) > 1:
+        raise TypeError(f"{name} must be a shape such as (256, 256), not an array. Pass x.shape.")
+    sizes = value if np.ndim(value) else (value,)
+    return tuple(as_count(f"Each size in {name}", size) for size in sizes)
+
+
+def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """One of a few names."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is unknown. Use {' or '.join(map(repr, choices))}.")
+    return str(value)
+
+
+def as_axes(axes: Axes) -> Shape | None:
+    """`axes` as a hashable tuple, before any shape is known."""
+    if axes is None:
+        return None
+    try:
+        cleaned = tuple(operator.index(axis) for axis in np.atleast_1d(axes))
+    except TypeError as error:
+        raise TypeError(f"axes must be whole numbers, such as (0, 1), but is {axes!r}.") from error
+    if not cleaned:
+        raise ValueError("axes is empty. Name at least one axis, or pass None.")
+    return cleaned
+
+
+def resolve_axes(axes: Shape, shape: Shape) -> Shape:
+    """`axes` counted from the front of `shape`."""
+    resolved = tuple(axis % len(shape) for axis in axes if -len(shape) <= axis < len(shape))
+    if len(set(resolved)) != len(axes):
+        raise ValueError(
+            f"axes={axes} does not fit shape {shape}. Name distinct axes below {len(shape)}."
+        )
+    return resolved
+
+
+def check_shape(name: str, shape: Shape, expected: Shape, role: str) -> None:
+    """Raise unless the shapes agree, with a guess at the mistake."""
+    if shape == expected:
+        return
+    extra = len(shape) - len(expected)
+    if shape == expected[::-1]:
+        cure = f"It looks transposed: pass {name}.T."
+    elif np.prod(shape) == np.prod(expected):
+        looks = "It looks flattened" if extra < 0 else "The sizes agree"
+        cure = f"{looks}: pass {name}.reshape({expected})."
+    elif extra > 0 and shape[extra:] == expected:
+        cure = "It looks like a batch: map over its leading axis with jax.vmap."
+    elif extra > 0 and shape[:-extra] == expected:
+        cure = (
+            "Its last axis looks like colour channels or a batch: build A for the whole shape, "
+            "or map over that axis with jax.vmap(..., in_axes=-1)."
+        )
+    else:
+        cure = f"Build A for this shape, or pass the {name} that A was built for."
+    raise ValueError(f"{name} has shape {shape}, but A's {role} has shape {expected}. {cure}")
+
+
+def fit_shape(name: str, array: Array, expected: Shape, role: str) -> Array:
+    """`array` in the expected shape, give or take axes of length one, as in a MATLAB column."""
+    if [n for n in array.shape if n != 1] == [n for n in expected if n != 1]:
+        return array.reshape(expected)
+    check_shape(name, array.shape, expected, role)
+    return array

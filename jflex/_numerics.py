@@ -1,0 +1,148 @@
+"""Arithmetic that stays finite, with finite slopes, at zero and near the ends of the range."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+
+def eps(x: Array) -> float:
+    """The rounding unit of x's precision."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    """float32 for float32 and complex64, float64 for float64 and complex128."""
+    return jnp.finfo(dtype).dtype
+
+
+def like(value: ArrayLike, x: Array) -> Array:
+    """`value` in x's dtype."""
+    return jnp.asarray(value).astype(x.dtype)
+
+
+def at_precision(tree: PyTree, dtype: Any) -> PyTree:
+    """Every floating array of `tree` at the precision of `dtype`. Real arrays stay real."""
+    real = real_dtype(dtype)
+
+    def cast(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.asarray(leaf).astype(np.result_type(real, 1j) if np.iscomplexobj(leaf) else real)
+
+    return jax.tree.map(cast, tree)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b at full precision, which accelerators do not use unless asked."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def inner(x: Array, y: Array) -> Array:
+    """xᴴy, for arrays of any one shape."""
+    return matmul(x.ravel().conj(), y.ravel())
+
+
+def abs2(x: Array) -> Array:
+    """|x|², without the kink of `abs`."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def times(factor: Array, x: Array) -> Array:
+    """factor · x, for a real factor and an x that may be complex."""
+    return like(factor, x) * x
+
+
+def divide(x: Array, denominator: Array) -> Array:
+    """x / denominator, and zero where the denominator is zero."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, x / like(jnp.where(zero, 1, denominator), x))
+
+
+@jax.custom_jvp
+def norm(x: Array) -> Array:
+    """The 2-norm of all of x. It neither overflows nor underflows, and its slope at 0 is 0."""
+    peak = jnp.max(jnp.abs(x), initial=0)
+    unit = jnp.where(peak > 0, peak, 1)
+    return unit * jnp.sqrt(jnp.sum(abs2(x / like(unit, x))))
+
+
+@norm.defjvp
+def _norm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    length = norm(x)
+    return length, inner(divide(x, length), dx).real
+
+
+def normalise(x: Array) -> tuple[Array, Array]:
+    """x / ‖x‖ and ‖x‖. Zero stays zero."""
+    length = norm(x)
+    return divide(x, length), length
+
+
+@jax.custom_jvp
+def power(base: Array, exponent: Array) -> Array:
+    """base ** exponent for a positive base and a scalar exponent.
+
+    p is traced, so the compiler cannot see that p = 1 needs only square roots. This looks.
+    """
+    shortcuts: dict[float, Callable[[Array], Array]] = {
+        0.0: jnp.ones_like,
+        0.25: lambda t: jnp.sqrt(jnp.sqrt(t)),
+        -0.5: lambda t: 1 / jnp.sqrt(t),
+    }
+    choice = jnp.argmax(jnp.stack([*(exponent == key for key in shortcuts), jnp.array(True)]))
+    return lax.switch(choice, [*shortcuts.values(), lambda t: jnp.exp(exponent * jnp.log(t))], base)
+
+
+power.defjvps(
+    lambda d, out, base, exponent: d * (exponent * out / base),
+    lambda d, out, base, exponent: d * (out * jnp.log(base)),
+)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(x: Array) -> Array:
+    """x itself; under `vmap`, its maximum over the batch, as a value that is not batched."""
+    return x
+
+
+@batch_max.def_vmap
+def _batch_max_vmap(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(x, axis=0) if batched[0] else x), False
+
+
+def anywhere(flag: Array) -> Array:
+    """Whether `flag` holds for any item of a batch.
+
+    A `cond` or `while_loop` on this stays a real branch under `vmap`. On a batched flag it
+    would run both sides and copy every buffer it carries.
+    """
+    return batch_max(flag)
+
+
+def signs(shape: tuple[int, ...], dtype: Any, *, seed: int = 0) -> Array:
+    """A fixed array of ±1 that looks random. It does not depend on JAX's generator settings."""
+    bits = lax.iota(jnp.uint32, int(np.prod(shape))) + np.uint32((seed + 1) * 0x9E3779B9 % 2**32)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixing constants
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return jnp.where(bits >> 31 == 0, 1, -1).astype(dtype).reshape(shape)
+
+
+def adjoint_of(fn: Callable[[Array], Array], shape: tuple[int, ...], y: Array) -> Array:
+    """The adjoint, applied to y, of a linear function of arrays of that shape.
+
+    This uses `vjp`, because `linear_transpose` cannot pass through `scan`.
+    """
+    _, pull_back = jax.vjp(fn, jnp.zeros(shape, y.dtype))
+    return pull_back(y.conj())[0].conj()
+
+
+def on_parts(fn: Callable[[Array], Array], x: Array) -> Array:
+    """A real linear function applied to an x that may be complex."""
+    return lax.complex(fn(x.real), fn(x.imag)) if jnp.iscomplexobj(x) else fn(x)

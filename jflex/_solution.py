@@ -1,0 +1,146 @@
+"""What `solve` returns."""
+
+import enum
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jflex._inputs import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Compare it with `Solution.status`.
+
+    Attributes:
+        CONVERGED: The stopping rule was met, or there was nothing to improve.
+        MAX_STEPS: The steps ran out. This is no error.
+        BREAKDOWN: The subspace could not grow, and x is the best in it.
+        NONFINITE: A traced input was invalid, or a NaN or infinity arose. x is NaN.
+        NOISE_TOO_SMALL: The residual levelled off above the noise norm given, so x is not
+            regularised.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    BREAKDOWN = 2
+    NONFINITE = 3
+    NOISE_TOO_SMALL = 4
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged after {steps}.",
+    Status.MAX_STEPS: "Used all {steps}. Raise max_steps to go further.",
+    Status.BREAKDOWN: (
+        "The subspace stopped growing after {steps} (a breakdown), and x is the best solution in "
+        "it. This is usual when A is small or of low rank."
+    ),
+    Status.NONFINITE: (
+        "A NaN or infinity ended the solve after {steps}. Check that b, A and the weights are "
+        "finite, and that λ, p and the noise norm are in range. If they are, rescale A to a norm "
+        "near 1 or use float64."
+    ),
+    Status.NOISE_TOO_SMALL: (
+        "The noise norm is too small to be reached: the residual norm levelled off at {residual} "
+        "after {steps}, so x is not regularised. Give a larger noise norm, or use lam=None."
+    ),
+}
+
+
+class History(eqx.Module):
+    """One entry for each of `max_steps`. Entry k belongs to step k + 1, and after the stop the
+    last value repeats.
+
+    Attributes:
+        residual_norm: ‖Ax − b‖.
+        lam: The λ used.
+        solution_norm: ‖x‖.
+        error: ‖x − x_true‖ / ‖x_true‖, or None if `x_true` was not given.
+    """
+
+    residual_norm: Array
+    lam: Array
+    solution_norm: Array
+    error: Array | None
+
+
+class Decomposition(eqx.Module):
+    """The flexible decomposition, under the paper's letters. It is None where a method has no
+    such matrix.
+
+    Vectors are columns, flattened in C order. With K = `max_steps`, columns past the last step
+    are zero. Z and V are in the space of x, so the relations hold for A itself under any
+    transform. V is orthonormal unless FLSQR or FLSMR ran with a Ψ that is not orthogonal; then
+    Ψ⁻ᴴV is.
+
+    Attributes:
+        Z: (n, K). x = x0 + Z y.
+        V: (n, K + 1).
+        U: (m, K + 1), orthonormal. FLSQR and FLSMR.
+        M: (K + 1, K), upper Hessenberg, with A Z = U M. FLSQR and FLSMR.
+        T: (K + 1, K + 1), upper triangular, with Aᴴ U = V T. FLSQR and FLSMR.
+        H: (K + 1, K), upper Hessenberg, with A Z = V H. FGMRES.
+        R: (K, K), upper triangular, with Ψ Z = Q R. Hybrid "R".
+    """
+
+    Z: Array
+    V: Array
+    U: Array | None = None
+    M: Array | None = None
+    T: Array | None = None
+    H: Array | None = None
+    R: Array | None = None
+
+
+class Solution(eqx.Module):
+    """The result of `solve`. It is a pytree, and under `vmap` each field gains the batch axis.
+
+    Attributes:
+        x: The solution, in `A.in_shape`.
+        lam: The last λ.
+        steps: The number of steps taken.
+        status: An integer that compares with `Status`.
+        residual_norm: ‖Ax − b‖.
+        history: A `History`.
+        basis: A `Decomposition` if `keep_basis` was set, else None.
+    """
+
+    x: Array
+    lam: Array
+    steps: Array
+    status: Array
+    residual_norm: Array
+    history: History
+    basis: Decomposition | None
+
+    @property
+    def message(self) -> str:
+        """How the solve ended, in plain words. It cannot be read under `jit`."""
+        if is_traced(self.status):
+            raise ValueError(
+                "message needs concrete values, but this Solution is traced. Return the Solution "
+                "from jit or vmap first, or compare its status with jflex.Status."
+            )
+        if np.ndim(self.status):
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
+            return f"A batch of {counts.sum()}: {tally}."
+        steps = f"{self.steps} step{'' if self.steps == 1 else 's'}"
+        return _MESSAGES[Status(int(self.status))].format(
+            steps=steps, residual=f"{self.residual_norm:.4g}"
+        )
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.status, jax.Array | np.ndarray) and not any(
+            map(is_traced, jax.tree.leaves(self))
+        )
+        if not concrete or self.status.dtype.kind != "i":  # traced, or a tree of something else
+            return eqx.tree_pformat(self)
+        x = f"x={self.x.dtype}{list(self.x.shape)}"
+        if np.ndim(self.status):
+            return f"Solution({x})\n{self.message}"
+        return (
+            f"Solution({x}, status={Status(int(self.status)).name}, steps={self.steps}, "
+            f"lam={self.lam:.4g}, residual_norm={self.residual_norm:.4g})\n{self.message}"
+        )

@@ -1,0 +1,171 @@
+"""`solve`: check the arguments, fill in the defaults and compile."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jflex._inputs import as_array, as_choice, as_count, as_nonnegative, fit_shape
+from jflex._numerics import at_precision, like
+from jflex._run import run_method
+from jflex._solution import Solution, Status
+from jflex.methods.base import Method, Problem
+from jflex.methods.flexible import FLSQR
+from jflex.operators.base import Operator, prepared, result_dtype
+from jflex.operators.convert import operator_for
+from jflex.priors.base import Prior, transform_of
+from jflex.priors.lp import Lp
+from jflex.rules.base import Fixed, Rule
+from jflex.rules.gcv import WGCV
+from jflex.rules.optimal import Optimal
+from jflex.rules.stopping import Never, StoppingRule
+
+
+def solve(
+    A: Any,
+    b: ArrayLike,
+    *,
+    prior: Prior | None = None,
+    method: Method | None = None,
+    lam: ArrayLike | Rule | None = None,
+    stop: StoppingRule | str | None = "auto",
+    max_steps: int = 100,
+    x0: ArrayLike | None = None,
+    x_true: ArrayLike | None = None,
+    gradient: str = "unrolled",
+    keep_basis: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Recover x from b = Ax + e, by way of min ‖Ax − b‖² + λ‖Ψx‖ₚᵖ.
+
+    It compiles itself, and works inside `jit`, `vmap`, `scan` and `grad`. What `method=None`,
+    `lam=None` and `stop="auto"` choose may improve between releases; name a choice to pin it.
+
+    Args:
+        A: An operator, or anything that `as_operator` takes.
+        b: The data, in `A.out_shape`. Its precision is the precision of the solve.
+        prior: The penalty. None is `Lp(1)`.
+        method: None is `FLSQR()`, or `MMGKS()` if the prior's transform has no inverse.
+        lam: A number, a rule, or None to choose with no knowledge of the noise.
+        stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
+            to take all `max_steps`.
+        max_steps: The most steps to take. A step is one product with A and one with Aᴴ.
+        x0: Where to start. The default is zero.
+        x_true: The exact solution, to fill `history.error`.
+        gradient: "unrolled" is exact reverse mode through every step, in memory linear in the
+            steps. "plain" is JAX's own differentiation, for forward mode and higher orders.
+            "implicit" differentiates the minimiser, in memory independent of the steps.
+        keep_basis: Whether to return the flexible decomposition as `basis`.
+        progress: Whether to show a progress bar.
+    """
+    b = as_array("b", b)
+    x0 = None if x0 is None else as_array("x0", x0)
+    A = operator_for(A, b.shape, None if x0 is None else x0.shape)
+    b = fit_shape("b", b, A.out_shape, "output")
+
+    def like_x(name: str, value: Any) -> Any:
+        return (
+            None if value is None else fit_shape(name, as_array(name, value), A.in_shape, "input")
+        )
+
+    if isinstance(lam, Optimal):
+        lam = Optimal(like_x("Optimal's x_true", lam.x_true))
+    elif isinstance(lam, str | type | eqx.Module):
+        _require(
+            "lam", lam, Rule, "a number, None, or a rule such as jflex.Discrepancy(noise_norm)"
+        )
+    elif lam is not None:
+        lam = Fixed(as_nonnegative("lam", lam))
+    _require("prior", prior, Prior, "a prior such as jflex.Lp(1, transform=jflex.Wavelet())")
+    _require("method", method, Method, "a method such as jflex.FLSQR()")
+    if not (isinstance(stop, str) and stop == "auto"):
+        _require(
+            "stop", stop, StoppingRule, "'auto', None, or a rule such as jflex.SmallChange(1e-3)"
+        )
+
+    choices = _floats_as_arrays((A, prior or Lp(1), method, lam, stop or Never()))
+    return _solve(
+        *choices,
+        b,
+        like_x("x0", x0),
+        like_x("x_true", x_true),
+        max_steps=as_count("max_steps", max_steps),
+        gradient=as_choice("gradient", gradient, ("unrolled", "plain", "implicit")),
+        keep_basis=bool(keep_basis),
+        progress=bool(progress),
+    )
+
+
+def _require(name: str, value: Any, kind: type, wanted: str) -> None:
+    if value is None or isinstance(value, kind):
+        return
+    if isinstance(value, type) and issubclass(value, kind):
+        raise TypeError(f"{name} is the class {value.__name__}. Call it: {value.__name__}(...).")
+    raise TypeError(f"{name} is {value!r}, which solve cannot use. Pass {wanted}.")
+
+
+def _floats_as_arrays(tree: PyTree) -> PyTree:
+    """Python floats in users' own classes would be static, and recompile at each new value."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+@eqx.filter_jit
+def _solve(
+    A: Operator,
+    prior: Prior,
+    method: Method | None,
+    rule: Rule | None,
+    stop: StoppingRule | str,
+    b: Array,
+    x0: Array | None,
+    x_true: Array | None,
+    *,
+    max_steps: int,
+    gradient: str,
+    keep_basis: bool,
+    progress: bool,
+) -> Solution:
+    transform = transform_of(prior)
+    transform._check(A.in_shape)
+    A, prior, method, rule, stop, x0, x_true = at_precision(
+        (A, prior, method, rule, stop, x0, x_true), b.dtype
+    )
+    dtype = b.dtype if x0 is None else np.result_type(b.dtype, x0.dtype)
+    dtype = result_dtype(transform, A.in_shape, result_dtype(A, A.in_shape, dtype))
+
+    # A bad item of a batch solves for b = 0, so that it holds up no other and adds no NaN to
+    # the gradient of what they share.
+    valid = _all_finite((b, x0, prior, rule))
+    b = jnp.where(valid, b.astype(dtype), 0)
+    start = jnp.zeros(A.in_shape, dtype) if x0 is None else jnp.where(valid, x0.astype(dtype), 0)
+    problem = Problem(
+        prepared(A), b, start, prior, rule or WGCV(), x0 is not None, gradient == "plain"
+    )
+    prior._check(problem._coefficient_shape)
+
+    method = method or FLSQR()
+    method.check(problem)
+    if isinstance(stop, str):
+        stop = at_precision(method.default_stop(problem), dtype)
+    x_true = None if x_true is None else like(x_true, b)
+    solution = run_method(
+        method, problem, stop, max_steps, x_true=x_true, keep_basis=keep_basis, progress=progress
+    )
+    return _mark_failure(solution, valid)
+
+
+def _all_finite(tree: PyTree) -> Array:
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(tree))
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+
+
+def _mark_failure(solution: Solution, valid: Array) -> Solution:
+    """Give a failed solve NONFINITE and an x of NaN, so that it cannot pass for a picture."""
+    status = jnp.where(valid, solution.status, jnp.int32(Status.NONFINITE))
+    # Written as ∞ − ∞, because a NaN constant would trip jax_debug_nans in a solve that works.
+    flag = like(jnp.where(status == Status.NONFINITE, jnp.inf, 0), solution.x)
+    return dataclasses.replace(solution, x=solution.x + (flag - flag), status=status)

@@ -1,0 +1,1 @@
+"""The basis buffer, the two flexible processes and the projected problem."""

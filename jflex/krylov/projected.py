@@ -1,0 +1,66 @@
+"""The projected problem, as the rules for λ see it."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jflex._numerics import like, matmul, norm
+from jflex.krylov.tikhonov import Spectrum, Tikhonov
+
+Affine = tuple[Array, Array]  # (M, d), standing for y ↦ My − d
+
+
+class Projected(eqx.Module):
+    """The small problem of one step, as a function of λ. It may gain fields and methods.
+
+    Attributes:
+        step: The number of this step, counting from 1.
+        data_norm: ‖b‖.
+        data_size: The number of data that `degrees_of_freedom` counts against.
+    """
+
+    step: Array
+    data_norm: Array
+    data_size: Array
+    _problem: Tikhonov
+    _misfit: Affine | None = None  # Ax − b, if that is not what `_problem` minimises
+    _error: Affine | None = None  # x − x_true, up to a part that does not depend on y
+    _frozen: bool = eqx.field(static=True, default=False)
+
+    @property
+    def scale(self) -> Array:
+        """A λ large enough to damp every direction of the subspace by half or more."""
+        return norm(self._problem.matrix) ** 2
+
+    def residual_norm(self, lam: Array) -> Array:
+        """‖Ax − b‖ for the iterate that this λ gives."""
+        if self._misfit is None:
+            return self._solver.residual_norm(lam)
+        return self._length(self._misfit, lam)
+
+    def degrees_of_freedom(self, lam: Array) -> Array:
+        """The trace of the matrix that maps the data to their fit."""
+        return self._solver.trace(lam)
+
+    @property
+    def _solver(self) -> Tikhonov | Spectrum:
+        return self._problem.spectrum if self._frozen else self._problem
+
+    def _length(self, affine: Affine, lam: Array) -> Array:
+        return norm(matmul(affine[0], self._solver.solution(lam)) - affine[1])
+
+    def _least_singular_value(self) -> Array:
+        """Of the columns in use. Those that are padding get distinct large values first."""
+        matrix = self._problem.matrix
+        unused = jnp.all(matrix == 0, axis=0)
+        filler = (2 + jnp.arange(len(unused), dtype=self.data_norm.dtype)) * norm(matrix)
+        padded = jnp.concatenate([matrix, like(jnp.diag(jnp.where(unused, filler, 0)), matrix)])
+        return jnp.linalg.svdvals(jnp.where(jnp.isfinite(padded), padded, 0))[-1]
+
+    def _freeze(self) -> Self:
+        """A copy for searching: cheap to evaluate, and differentiable in λ alone."""
+        return dataclasses.replace(lax.stop_gradient(self), _frozen=True)

@@ -1,0 +1,144 @@
+"""A small Tikhonov problem, solved for any λ from one SVD.
+
+The matrix is padded with zeros, so its SVD has repeated singular values and no derivative.
+The SVD is therefore only ever a solver. Derivatives, of any order, come from the normal
+equations.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from jflex._numerics import abs2, divide, eps, like, matmul, norm, normalise, times
+
+
+class Spectrum(eqx.Module):
+    """The problem in its singular basis, scaled so that the matrix and the data have norm one.
+
+    Everything here is cheap, and differentiable in λ alone.
+    """
+
+    sigma: Array  # those lost in rounding are zero
+    V: Array
+    data: Array  # Uᴴ rhs
+    offset: Array  # Vᴴ offset
+    outside: Array  # the norm of the part of rhs that U does not span
+    matrix_norm: Array
+    data_norm: Array
+
+    def gains(self, lam: Array) -> Array:
+        """1 / (σ² + λ) in the scaled problem, and zero where that is infinite."""
+        return divide(jnp.ones_like(self.sigma), self.sigma**2 + self._scaled(lam))
+
+    def solution(self, lam: Array) -> Array:
+        pull = times(self.sigma, self.data) - times(self._scaled(lam), self.offset)
+        y = matmul(self.V, times(self.gains(lam), pull))
+        return times(self.data_norm / self.matrix_norm, y)
+
+    def residual_norm(self, lam: Array) -> Array:
+        lost = jnp.where(self.sigma == 0, 1, self._scaled(lam) * self.gains(lam))
+        squares = jnp.sum(lost**2 * abs2(self.data + times(self.sigma, self.offset)))
+        squares += self.outside**2
+        root = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        return self.data_norm * root
+
+    def trace(self, lam: Array) -> Array:
+        return jnp.sum(self.sigma**2 * self.gains(lam))
+
+    def _scaled(self, lam: Array) -> Array:
+        return lam / self.matrix_norm / self.matrix_norm
+
+
+class Tikhonov(eqx.Module):
+    """min ‖matrix y − rhs‖² + λ‖y + offset‖², differentiable in all of these."""
+
+    matrix: Inexact[Array, "rows k"]
+    rhs: Inexact[Array, " rows"]
+    offset: Inexact[Array, " k"]
+    spectrum: Spectrum
+
+    @classmethod
+    def factorise(cls, matrix: Array, rhs: Array, offset: Array | None = None) -> Self:
+        offset = jnp.zeros_like(matrix[0]) if offset is None else offset
+        return cls(matrix, rhs, offset, _spectrum(*lax.stop_gradient((matrix, rhs, offset))))
+
+    def solution(self, lam: Array) -> Array:
+        return _solution(self, lam)
+
+    def residual_norm(self, lam: Array) -> Array:
+        return norm(matmul(self.matrix, self.solution(lam)) - self.rhs)
+
+    def trace(self, lam: Array) -> Array:
+        """The trace of the influence matrix, which maps rhs to its fit."""
+        return _trace(self, lam)
+
+    def _normal_solve(self, lam: Array, rhs: Array) -> Array:
+        """(matrixᴴ matrix + λ)⁻¹ rhs."""
+        V, unit = self.spectrum.V, self.spectrum.matrix_norm
+        gains = self.spectrum.gains(lam) / unit / unit
+
+        def product(y: Array) -> Array:
+            return matmul(self.matrix.T.conj(), matmul(self.matrix, y)) + times(lam, y)
+
+        def inverse(_: Callable, y: Array) -> Array:
+            return matmul(V, times(gains, matmul(V.T.conj(), y)))
+
+        def transposed(_: Callable, y: Array) -> Array:
+            return inverse(_, y.conj()).conj()
+
+        return lax.custom_linear_solve(product, rhs, inverse, transposed)
+
+
+def _spectrum(matrix: Array, rhs: Array, offset: Array) -> Spectrum:
+    (matrix, matrix_norm), data_norm = normalise(matrix), norm(rhs)
+    # LAPACK may not return from an infinite entry. The norms carry the news instead.
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    matrix_norm, data_norm = (jnp.where(n == 0, 1, n) for n in (matrix_norm, data_norm))
+    U, sigma, Vh = jnp.linalg.svd(matrix, full_matrices=False)
+    rhs = rhs / like(data_norm, rhs)
+    data = matmul(U.T.conj(), rhs)
+    return Spectrum(
+        sigma=jnp.where(sigma > 4 * eps(sigma), sigma, 0),
+        V=Vh.T.conj(),
+        data=data,
+        offset=times(matrix_norm / data_norm, matmul(Vh, offset)),
+        outside=jnp.linalg.norm(rhs - matmul(U, data)),
+        matrix_norm=matrix_norm,
+        data_norm=data_norm,
+    )
+
+
+@jax.custom_jvp
+def _solution(problem: Tikhonov, lam: Array) -> Array:
+    return problem.spectrum.solution(lam)
+
+
+@_solution.defjvp
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    y = _solution(*primals)
+
+    def descent(problem: Tikhonov, lam: Array) -> Array:
+        residual = problem.rhs - matmul(problem.matrix, y)
+        return matmul(problem.matrix.T.conj(), residual) - times(lam, y + problem.offset)
+
+    problem, lam = primals
+    return y, problem._normal_solve(lam, jax.jvp(descent, primals, tangents)[1])
+
+
+@jax.custom_jvp
+def _trace(problem: Tikhonov, lam: Array) -> Array:
+    return problem.spectrum.trace(lam)
+
+
+@_trace.defjvp
+def _trace_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def trace(problem: Tikhonov, lam: Array) -> Array:
+        pseudoinverse = jax.vmap(lambda row: problem._normal_solve(lam, row.conj()))
+        return jnp.sum(problem.matrix * pseudoinverse(problem.matrix)).real
+
+    return _trace(*primals), jax.jvp(trace, primals, tangents)[1]

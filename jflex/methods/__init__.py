@@ -1,0 +1,1 @@
+"""`init` and `step` for each method, made of operators, priors, Krylov processes and rules."""

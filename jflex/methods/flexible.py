@@ -1,0 +1,206 @@
+"""FLSQR, FLSMR and FGMRES, and their hybrids.
+
+All three keep the iterate as coefficients, s = Ψx = s₀ + Z y, with zₖ = Lₖ⁻¹vₖ.
+
+Hybrid "R" penalises ‖R y‖, where Z = Q R. It is run on Q rather than Z: the two span the same
+space and give the same U and V, the penalty becomes a plain norm, and R is never inverted.
+"""
+
+import functools
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jflex._inputs import as_choice
+from jflex._numerics import eps, inner, like, matmul, norm, times
+from jflex._solution import Decomposition
+from jflex.krylov.basis import Basis, Stack
+from jflex.krylov.processes import Arnoldi, GolubKahan, Product
+from jflex.krylov.projected import Affine, Projected
+from jflex.krylov.rows import first
+from jflex.krylov.tikhonov import Tikhonov
+from jflex.methods.base import Iterate, Method, Problem
+from jflex.operators.base import Operator
+from jflex.priors.base import evaluate
+from jflex.rules.optimal import Optimal
+
+
+class _Truth(eqx.Module):
+    """For `Optimal`: the directions of x, orthonormalised, and x_true − x0 along them."""
+
+    basis: Basis
+    along: Array
+
+
+class _State(eqx.Module):
+    process: GolubKahan | Arnoldi
+    Z: Stack  # for hybrid "R" a Basis, which holds Q and R
+    s: Array
+    rule: PyTree
+    truth: _Truth | None
+
+
+class Flexible(Method):
+    """The step that the three methods share."""
+
+    hybrid: str = eqx.field(static=True)
+
+    _process: ClassVar[type[GolubKahan] | type[Arnoldi]] = GolubKahan
+
+    def __init__(self, *, hybrid: str = "R") -> None:
+        self.hybrid = as_choice("hybrid", hybrid, ("I", "R"))
+
+    def check(self, problem: Problem) -> None:
+        problem._require_inverse(self)
+        problem.prior._require_finite_weights(type(self).__name__)
+
+    def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
+        r, s, plain = problem._first_residual(), problem.transform(problem.x0), problem._plain
+        _, AH = _flat(problem.A @ problem._synthesis)
+        process = self._process.start(AH, r.ravel(), capacity, plain)
+        Z = (Basis if self.hybrid == "R" else Stack).empty(capacity, s.ravel(), plain)
+        truth = None
+        if isinstance(problem.rule, Optimal):
+            truth = _Truth(Basis.empty(capacity, s.ravel(), plain), jnp.zeros(capacity, s.dtype))
+        solved = process.V.broke_down(0) | (norm(r) <= problem._target())
+        state = _State(process, Z, s, problem._rule_state(), truth)
+        return state, Iterate(problem.x0, problem._first_lam, norm(r), solved=solved)
+
+    def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
+        synthesis, shape = problem._synthesis, state.s.shape
+        A, AH = _flat(problem.A @ synthesis)
+
+        weights = evaluate(problem.prior.weights, state.s, k)
+        z = times(weights, self._coefficients(problem, state.process.v)).ravel()
+        Z, z = state.Z.append(k, z)
+        process = state.process.advance(A, AH, k, z)
+        truth = state.truth and _follow(problem, state.truth, k, synthesis(z.reshape(shape)))
+
+        y, lam, residual_norm, rule = self._regularise(problem, process, truth, state.rule, k)
+        Z, correction = Z.combine(k + 1, y)
+        s = correction.reshape(shape)
+        s = s + problem.transform(problem.x0) if problem._warm else s
+
+        fits = residual_norm <= 32 * eps(lam) * norm(problem.b)
+        broke_down = process.V.broke_down(k + 1)
+        iterate = Iterate(
+            synthesis(s), lam, residual_norm, solved=broke_down & fits, broke_down=broke_down
+        )
+        return _State(process, Z, s, rule, truth), iterate
+
+    def _regularise(
+        self, problem: Problem, process: PyTree, truth: _Truth | None, rule: PyTree, k: Array
+    ) -> tuple[Array, Array, Array, PyTree]:
+        """Choose λ and solve the projected problem, on no more of the buffers than it needs."""
+        capacity, data_norm = len(process.V.factor) - 1, norm(problem.b)
+
+        def solve(size: int) -> tuple[Array, Array, Array, PyTree]:
+            factor = process.left.triangle(k + 2, size + 1)  # [βe₁, M]
+            small, misfit = self._project(process, (factor[:, 1:], factor[:, 0]), k)
+            error = truth and (truth.basis.triangle(k + 1, size), truth.along[:size])
+            projected = Projected(k + 1, data_norm, like(k + 2, data_norm), small, misfit, error)
+            lam, new_rule = problem._choose(projected, rule)
+            y = jnp.pad(small.solution(lam), (0, capacity - size))
+            return y, lam, projected.residual_norm(lam), new_rule
+
+        if capacity <= 48:
+            return solve(capacity)
+        half = capacity // 2
+        return lax.cond(
+            k < half, functools.partial(solve, half), functools.partial(solve, capacity)
+        )
+
+    def _coefficients(self, problem: Problem, v: Array) -> Array:
+        """A vector of V as coefficients, ready to be weighted."""
+        return v.reshape(problem._coefficient_shape)
+
+    def _project(self, process: PyTree, fit: Affine, k: Array) -> tuple[Tikhonov, Affine | None]:
+        """The problem to minimise, and `fit`, which is Ax − b, if that is another."""
+        return Tikhonov.factorise(*fit), None
+
+    def _decomposition(self, problem: Problem, state: _State, steps: Array) -> Decomposition:
+        process, shape = state.process, state.s.shape
+        Z, M, R = state.Z.columns(steps), process.left.triangle(steps + 1)[:, 1:], None
+        if isinstance(state.Z, Basis):
+            R = state.Z.triangle(steps)
+            Z, M = matmul(Z, R), matmul(M, R)
+
+        def in_x_space(fn: Product, columns: Array) -> Array:
+            return jax.vmap(lambda s: fn(s.reshape(shape)).ravel(), 1, 1)(columns)
+
+        Z, V = in_x_space(problem._synthesis, Z), process.V.columns(steps + 1)
+        if isinstance(process, Arnoldi):
+            return Decomposition(Z, V, H=M, R=R)
+        V = in_x_space(lambda s: problem.transform._adjoint(s, problem.A.in_shape), V)
+        U, T = process.U.columns(steps + 1), process.V.triangle(steps + 1)
+        return Decomposition(Z, V, U=U, M=M, T=T, R=R)
+
+
+class FLSQR(Flexible):
+    """Flexible LSQR: minimises ‖Ax − b‖² + λ · (a penalty) over a subspace shaped by the prior.
+
+    `lam=0` gives the plain method, and `Lp(2)` gives LSQR and its hybrid.
+
+    Args:
+        hybrid: The penalty, for x = x0 + Z y. "R" is ‖Ψ Z y‖², and does not depend on the units
+            of b. "I" is ‖y‖², which costs less a step but does depend on them.
+    """
+
+
+class FLSMR(Flexible):
+    """Flexible LSMR: as `FLSQR`, but it minimises ‖Aᴴ(Ax − b)‖² in place of ‖Ax − b‖².
+
+    The rules for λ still see ‖Ax − b‖.
+
+    Args:
+        hybrid: "R" or "I", as for `FLSQR`.
+    """
+
+    def _project(self, process: GolubKahan, fit: Affine, k: Array) -> tuple[Tikhonov, Affine]:
+        M, rhs = fit
+        T = process.V.triangle(k + 2, len(M))
+        return Tikhonov.factorise(matmul(T, M), matmul(T, rhs)), fit
+
+
+class FGMRES(Flexible):
+    """Flexible GMRES, for a square A. It needs no product with Aᴴ.
+
+    It builds x from b itself, so it suits an A near the identity, such as a mild, centred blur.
+
+    Args:
+        hybrid: "R" or "I", as for `FLSQR`. "I" is the paper's GAT.
+    """
+
+    _process = Arnoldi
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.b.size != problem.x0.size:
+            raise ValueError(
+                f"FGMRES needs a square A, but A maps shape {problem.A.in_shape} to shape "
+                f"{problem.A.out_shape}: a matrix of shape {(problem.b.size, problem.x0.size)}. "
+                "Use method=jflex.FLSQR()."
+            )
+
+    def _coefficients(self, problem: Problem, v: Array) -> Array:
+        # V stays in the space of b, so residual norms are true even if Ψ is not orthogonal.
+        return problem.transform(v.reshape(problem.A.in_shape))
+
+
+def _flat(A: Operator) -> tuple[Product, Product]:
+    """A and Aᴴ on flat vectors."""
+    return (
+        lambda x: A(x.reshape(A.in_shape)).ravel(),
+        lambda y: A.adjoint(y.reshape(A.out_shape)).ravel(),
+    )
+
+
+def _follow(problem: Problem, truth: _Truth, k: Array, direction: Array) -> _Truth:
+    assert isinstance(problem.rule, Optimal)
+    basis, q = truth.basis.append(k, direction.ravel())
+    along = inner(q, like(problem.rule.x_true, q).ravel() - problem.x0.ravel())
+    return _Truth(basis, first(k + 1, truth.along.at[k].set(along)))

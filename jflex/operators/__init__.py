@@ -1,0 +1,1 @@
+"""What A is. Nothing here knows of solvers."""

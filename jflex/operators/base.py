@@ -1,0 +1,193 @@
+"""The operator base class and its algebra."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex._inputs import Shape, as_array, check_shape
+from jflex._numerics import adjoint_of, at_precision
+
+
+class Operator(eqx.Module):
+    """A linear map A from arrays of `in_shape` to arrays of `out_shape`.
+
+    To write your own, subclass this, declare `in_shape` and `out_shape` as static fields or
+    properties, and define `__call__`. Array fields can be batched and differentiated.
+    Operators combine as `A @ B`, `A + B`, `A - B`, `c * A`, `A / c` and `A.H`.
+    """
+
+    in_shape: eqx.AbstractVar[Shape]
+    out_shape: eqx.AbstractVar[Shape]
+
+    __array_ufunc__ = None  # makes a NumPy scalar times an operator call __rmul__
+
+    @abc.abstractmethod
+    def __call__(self, x: ArrayLike) -> Array:
+        """A x, at the precision of x."""
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        """Aᴴ y. JAX derives it from `__call__` unless a subclass has a faster way."""
+        y = self._output(y)
+        y = y.astype(result_dtype(self, self.in_shape, y.dtype))
+        return adjoint_of(self, self.in_shape, y)
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint, as an operator."""
+        return Adjoint(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        """`A @ B` composes operators, and `A @ x` is `A(x)`."""
+        return Composed(self, other) if isinstance(other, Operator) else self(other)
+
+    def __mul__(self, factor: ArrayLike) -> "Operator":
+        return Scaled(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return Scaled(1 / divisor, self)
+
+    def __neg__(self) -> "Operator":
+        return Scaled(-1, self)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return Sum(self, -other) if isinstance(other, Operator) else NotImplemented
+
+    def _input(self, x: Any) -> Array:
+        x = as_array("x", x, finite=False)
+        check_shape("x", x.shape, self.in_shape, "input")
+        return x
+
+    def _output(self, y: Any) -> Array:
+        y = as_array("y", y, finite=False)
+        check_shape("y", y.shape, self.out_shape, "output")
+        return y
+
+    def _prepared(self) -> "Operator":
+        """The same map, with the work that every product shares done once."""
+        return self
+
+
+def prepared(A: Operator) -> Operator:
+    """A made ready for many products, its parts included."""
+
+    def is_part(node: Any) -> bool:
+        return isinstance(node, Operator) and node is not A
+
+    ready = jax.tree.map(lambda n: prepared(n) if is_part(n) else n, A, is_leaf=is_part)
+    return ready._prepared()
+
+
+def result_dtype(fn: Any, shape: Shape, dtype: Any) -> np.dtype:
+    """`dtype`, made complex if `fn` turns such arrays complex."""
+    out = jax.eval_shape(lambda x: fn(x), jax.ShapeDtypeStruct(shape, dtype))
+    return np.result_type(dtype, 1j) if np.iscomplexobj(out) else np.dtype(dtype)
+
+
+def matched(own: Array, x: Array) -> tuple[Array, Array]:
+    """An operator's own array and its argument in one dtype, at the argument's precision."""
+    own = at_precision(own, x.dtype)
+    dtype = np.result_type(own.dtype, x.dtype)
+    return own.astype(dtype), x.astype(dtype)
+
+
+class Adjoint(Operator):
+    """Aᴴ."""
+
+    operator: Operator
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.operator.out_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.operator.in_shape
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self.operator(y)
+
+    @property
+    def H(self) -> Operator:
+        return self.operator
+
+
+class Composed(Operator):
+    """A B."""
+
+    outer: Operator
+    inner: Operator
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        if outer.in_shape != inner.out_shape:
+            raise ValueError(
+                f"A @ B needs B's output to be A's input, but B gives shape {inner.out_shape} and "
+                f"A takes shape {outer.in_shape}. Check the order, or build them for one shape."
+            )
+        self.outer, self.inner = outer, inner
+        self.in_shape, self.out_shape = inner.in_shape, outer.out_shape
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+
+class Sum(Operator):
+    """A + B."""
+
+    first: Operator
+    second: Operator
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        if (first.in_shape, first.out_shape) != (second.in_shape, second.out_shape):
+            raise ValueError(
+                f"A + B needs equal shapes, but A maps {first.in_shape} to {first.out_shape} and "
+                f"B maps {second.in_shape} to {second.out_shape}. Build them for the same shapes."
+            )
+        self.first, self.second = first, second
+        self.in_shape, self.out_shape = first.in_shape, first.out_shape
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return jnp.add(*matched(self.first(x), self.second(x)))
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return jnp.add(*matched(self.first.adjoint(y), self.second.adjoint(y)))
+
+
+class Scaled(Operator):
+    """c A."""
+
+    factor: Array
+    operator: Operator
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    def __init__(self, factor: Any, operator: Operator) -> None:
+        if isinstance(factor, Operator) or np.ndim(factor) != 0:
+            raise TypeError("c * A needs one number c. To compose or apply operators, use A @ B.")
+        self.factor, self.operator = as_array("The factor in c * A", factor), operator
+        self.in_shape, self.out_shape = operator.in_shape, operator.out_shape
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return jnp.multiply(*matched(self.factor, self.operator(x)))
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return jnp.multiply(*matched(self.factor.conj(), self.operator.adjoint(y)))

@@ -1,0 +1,66 @@
+"""SciPy, PyLops and ASTRA operators, run on the host by callback."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex._inputs import Shape
+from jflex._numerics import on_parts
+from jflex.operators.base import Operator
+from jflex.operators.linear_pair import Linear, apply_linear
+
+
+class Held:
+    """An object that is compared by identity, whatever its own `==` and `hash` do."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Held) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+class Host(Operator):
+    """An object with `matvec` and `rmatvec` on flat NumPy vectors."""
+
+    held: Held = eqx.field(static=True)
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        source = self.held.value
+        return self._apply(source.matvec, source.rmatvec, self._input(x), self.out_shape)
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        source = self.held.value
+        return self._apply(source.rmatvec, source.matvec, self._output(y), self.in_shape)
+
+    def _apply(self, product: Callable, adjoint: Callable, x: Array, shape: Shape) -> Array:
+        forward, backward = _callback(product, shape), _callback(adjoint, x.shape)
+
+        def apply(x: Array) -> Array:
+            return apply_linear(forward, lambda y: backward(y.conj()).conj(), x, shape)
+
+        if np.dtype(self.held.value.dtype).kind == "c":
+            return apply(x.astype(np.result_type(x.dtype, 1j)))
+        return on_parts(apply, x)
+
+
+def _callback(product: Callable, shape: Shape) -> Linear:
+    def on_host(x: Any) -> np.ndarray:
+        vector = np.array(x).ravel()  # a copy, since some libraries write to their argument
+        return np.asarray(product(vector), dtype=vector.dtype).reshape(shape)
+
+    return lambda x: jax.pure_callback(
+        on_host, jax.ShapeDtypeStruct(shape, x.dtype), x, vmap_method="sequential"
+    )

@@ -1,0 +1,49 @@
+"""Dense and sparse matrices as operators."""
+
+import math
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, Inexact, Int
+
+from jflex._inputs import Shape
+from jflex._numerics import matmul
+from jflex.operators.base import Operator, matched
+
+
+class Dense(Operator):
+    """A matrix that acts on x flattened in C order."""
+
+    matrix: Inexact[Array, "m n"]
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        matrix, x = matched(self.matrix, self._input(x))
+        return matmul(matrix, x.ravel()).reshape(self.out_shape)
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        matrix, y = matched(self.matrix, self._output(y))
+        return matmul(y.ravel().conj(), matrix).conj().reshape(self.in_shape)
+
+
+class Sparse(Operator):
+    """A matrix in coordinate form. Repeated entries add, and entries out of range are padding."""
+
+    values: Inexact[Array, " entries"]
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return _product(self.values, self.rows, self.columns, self._input(x), self.out_shape)
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return _product(self.values.conj(), self.columns, self.rows, self._output(y), self.in_shape)
+
+
+def _product(values: Array, rows: Array, columns: Array, x: Array, shape: Shape) -> Array:
+    values, x = matched(values, x)
+    terms = values * x.ravel().at[columns].get(mode="clip", wrap_negative_indices=False)
+    return jax.ops.segment_sum(terms, rows, math.prod(shape)).reshape(shape)

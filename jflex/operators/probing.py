@@ -1,0 +1,79 @@
+"""Numerical tests of maps that users supply."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jflex._inputs import Shape, is_traced
+from jflex._numerics import divide, inner, norm
+from jflex.operators.base import Operator, matched, result_dtype
+
+# Loose enough for a map that works in single precision behind a double-precision interface.
+TOLERANCE = 1e-3
+
+
+def probe(shape: Shape, dtype: Any, seed: int) -> Array:
+    """A seeded Gaussian array."""
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *shape))
+    return jnp.asarray(real + 1j * imaginary if np.dtype(dtype).kind == "c" else real, dtype)
+
+
+def dot_test(A: Operator, dtype: Any) -> Array:
+    """|⟨Ax, y⟩ − ⟨x, Aᴴy⟩| relative to ‖Ax‖‖y‖, the worse of two trials."""
+    dtype = result_dtype(A, A.in_shape, dtype)
+    x = probe(A.in_shape, dtype, 0)
+    Ax = A(x)
+
+    def error(y: Array) -> Array:
+        gap = inner(*matched(Ax, y)) - inner(*matched(A.adjoint(y), x))
+        return divide(jnp.abs(gap), norm(Ax)) / norm(y)
+
+    # A random y is nearly orthogonal to Ax, which hides a wrong adjoint of a large operator.
+    aligned = jnp.where(norm(Ax) > 0, divide(Ax, norm(Ax)), 1)
+    return jnp.maximum(error(probe(A.out_shape, dtype, 1)), error(aligned))
+
+
+def measured(measure: Callable[[], Array]) -> float:
+    """`measure()` evaluated now, even under `jit`; zero if it depends on traced values."""
+    with jax.ensure_compile_time_eval():
+        value = measure()
+    return 0.0 if is_traced(value) else float(value)
+
+
+def relative_gap(a: Array, b: Array) -> Array:
+    """‖a − b‖ / (‖a‖ + ‖b‖)."""
+    a, b = matched(a, b)
+    return divide(norm(a - b), norm(a) + norm(b))
+
+
+def require_linear(name: str, fn: Callable[[Array], Array], shape: Shape, dtype: Any) -> None:
+    """Raise unless fn(x − 3y) = fn(x) − 3 fn(y) on random arrays."""
+
+    def gap() -> Array:
+        x, y = probe(shape, dtype, 0), probe(shape, dtype, 1)
+        return relative_gap(fn(x - 3 * y), fn(x) - 3 * fn(y))
+
+    error = measured(gap)
+    if not error <= TOLERANCE:
+        raise ValueError(
+            f"{name} is not linear: on random x and y, f(x − 3y) and f(x) − 3 f(y) differ by "
+            f"{error:.1e} of their size. Remove any clipping, absolute value or NaN, and subtract "
+            "a constant offset from b instead."
+        )
+
+
+def warn_of_wrong_adjoint(A: Operator, dtype: Any) -> None:
+    """Warn if a supplied adjoint fails the dot test."""
+    error = measured(lambda: dot_test(A, dtype))
+    if not error <= TOLERANCE:
+        warnings.warn(
+            f"The adjoint given for A fails the dot test: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by "
+            f"{error:.1e}, so solutions will be off. Correct it, or for a JAX function leave "
+            "`adjoint` out to have it derived.",
+            stacklevel=4,
+        )

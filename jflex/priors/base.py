@@ -1,0 +1,110 @@
+"""The prior base class, and priors given by their weights alone."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jflex._inputs import Shape
+from jflex._numerics import real_dtype
+from jflex.priors.transforms import AbstractTransform, as_transform
+
+
+class WeightContext(eqx.Module):
+    """What a prior sees when it is asked for weights. It may gain fields.
+
+    Attributes:
+        coefficients: s = Ψx for the latest iterate, in the shape that Ψ returns.
+        step: The number of steps taken so far.
+    """
+
+    coefficients: Array
+    step: Array
+
+
+class Prior(eqx.Module):
+    """A penalty on s = Ψx, which the solvers replace by ‖Ls‖² with a diagonal L.
+
+    To write your own, subclass this and define `weights`. For Ψ ≠ I, add a field `transform`.
+    """
+
+    @abc.abstractmethod
+    def weights(self, context: WeightContext) -> Array:
+        """The positive diagonal of L⁻¹, in a shape that broadcasts to the coefficients."""
+
+    def curvature(self, context: WeightContext) -> Array:
+        """The c for which Σ cᵢ|sᵢ|², plus a constant, lies above the penalty and touches it.
+
+        `MMGKS`, `IRN` and `PIRN` use this. The default is the diagonal of L².
+        """
+        return self.weights(context) ** -2
+
+    def prox(self, s: Array, step_size: Array) -> Array:
+        """The u that minimises ½‖u − s‖² + step_size · penalty(u), for `FISTA` and `SpaRSA`."""
+        raise ValueError(
+            f"prior={type(self).__name__} has no proximal map, which FISTA and SpaRSA need. "
+            "Use FLSQR or MMGKS, which need only its weights."
+        )
+
+    def _check(self, shape: Shape) -> None:
+        """Raise if the prior does not fit coefficients of this shape."""
+
+    def _require_finite_weights(self, method: str) -> None:
+        """Raise if L is singular, for a method that needs L⁻¹."""
+
+
+def transform_of(prior: Prior) -> AbstractTransform:
+    """The prior's Ψ."""
+    return as_transform(getattr(prior, "transform", None))
+
+
+def evaluate(diagonal: Callable[[WeightContext], Array], s: Array, step: Array) -> Array:
+    """A prior's `weights` or `curvature` at s, in the shape and precision of s.
+
+    While s = 0 nothing is known and the result is 1, the paper's L₁ = I. Negative entries
+    become infinite, so that the solve ends as NONFINITE.
+    """
+    known = jnp.any(s != 0)
+    values = jnp.asarray(diagonal(WeightContext(jnp.where(known, s, 1), step)))
+    if jnp.iscomplexobj(values) or not broadcasts(values.shape, s.shape):
+        raise ValueError(
+            f"The prior returned {values.dtype} weights of shape {values.shape} for coefficients "
+            f"of shape {s.shape}. Return one real, positive weight for each coefficient."
+        )
+    values = jnp.broadcast_to(values.astype(real_dtype(s.dtype)), s.shape)
+    return jnp.where(known, jnp.where(values < 0, jnp.inf, values), 1)
+
+
+def broadcasts(shape: Shape, target: Shape) -> bool:
+    """Whether an array of `shape` can be broadcast to `target`."""
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+class Reweighted(Prior):
+    """A prior given by its weights, which may come from a network.
+
+    Args:
+        fn: Takes a `WeightContext` and returns the positive diagonal of L⁻¹, large where a
+            coefficient is free to be large. Its parameters can be differentiated whether `fn`
+            is a pytree or closes over them. While x = 0 its result is ignored and L = I.
+        transform: Ψ. The default is the identity.
+    """
+
+    fn: Callable[[WeightContext], Array]
+    transform: AbstractTransform
+
+    def __init__(
+        self, fn: Callable[[WeightContext], Array], *, transform: AbstractTransform | None = None
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(
+                f"fn must be a function of a context, but is a {type(fn).__name__}. "
+                "For fixed weights w, pass lambda context: w."
+            )
+        self.fn, self.transform = fn, as_transform(transform)
+
+    def weights(self, context: WeightContext) -> Array:
+        return self.fn(context)

@@ -1,0 +1,51 @@
+"""The proximal map of a power of a magnitude."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jflex._numerics import anywhere, divide
+
+_NEWTON_STEPS = 30
+
+
+@jax.custom_jvp
+def shrink(a: Array, t: Array, p: Array) -> Array:
+    """The u ≥ 0 that minimises ½(u − a)² + t uᵖ, for a ≥ 0 and t ≥ 0 of one shape."""
+    soft = jnp.maximum(a - t, 0)
+    return lax.cond(
+        anywhere(p != 1), lambda: jnp.where(p == 1, soft, _newton(a, t, p)), lambda: soft
+    )
+
+
+def _newton(a: Array, t: Array, p: Array) -> Array:
+    """Solve v + τ p v^(p−1) = 1 for v = u / a.
+
+    In log v the left side is convex, so Newton's method descends to the largest root from any
+    point above it.
+    """
+    tau = t * jnp.where(a > 0, a, 1) ** (p - 2)
+    # For p < 1 the minimiser jumps to zero once τ passes this value.
+    q = jnp.minimum(p, 1)
+    jump = (2 * (1 - q)) ** (1 - q) / (2 - q) ** (2 - q)
+    alive = (a > 0) & ((p > 1) | (tau < jump))
+    slope = jnp.where(alive, tau * p, 0)
+
+    def improve(_: Array, log_v: Array) -> Array:
+        v, pull = jnp.exp(log_v), slope * jnp.exp((p - 1) * log_v)
+        return log_v - divide(v + pull - 1, v + (p - 1) * pull)
+
+    start = jnp.where(p > 1, divide(-jnp.log(jnp.maximum(slope, 1)), p - 1), 0)
+    return jnp.where(alive, a * jnp.exp(lax.fori_loop(0, _NEWTON_STEPS, improve, start)), 0)
+
+
+@shrink.defjvp
+def _shrink_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Differentiate u − a + t p u^(p−1) = 0 where u > 0."""
+    (_, t, p), (da, dt, dp) = primals, tangents
+    u = shrink(*primals)
+    safe = jnp.where(u > 0, u, 1)
+    pull = safe ** (p - 1)
+    gain = jnp.where(u > 0, divide(safe, safe + t * p * (p - 1) * pull), 0)
+    return u, gain * (da - p * pull * dt - t * pull * (1 + p * jnp.log(safe)) * dp)

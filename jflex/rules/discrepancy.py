@@ -1,0 +1,112 @@
+"""Rules that know the size of the noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jflex._inputs import as_nonnegative, as_positive
+from jflex._numerics import divide, eps
+from jflex.krylov.projected import Projected
+from jflex.rules.base import Rule
+from jflex.rules.search import find_root
+from jflex.rules.stopping import SmallChange, SmallResidual, StoppingRule
+
+
+class NoiseRule(Rule):
+    """Aims the residual norm at safety · ‖e‖."""
+
+    noise_norm: Array | None
+    noise_level: Array | None
+    safety: Array
+
+    def _set(self, noise_norm: Any, noise_level: Any, safety: Any) -> None:
+        if (noise_norm is None) == (noise_level is None):
+            raise ValueError(
+                "Give exactly one of noise_norm (‖e‖) and noise_level (‖e‖ / ‖b‖). "
+                "If you know neither, pass lam=None to solve."
+            )
+        self.noise_norm = None if noise_norm is None else as_nonnegative("noise_norm", noise_norm)
+        self.noise_level = (
+            None if noise_level is None else as_nonnegative("noise_level", noise_level)
+        )
+        self.safety = as_positive("safety", safety)
+
+    def target(self, data_norm: Array) -> Array:
+        noise = self.noise_level * data_norm if self.noise_norm is None else self.noise_norm
+        return self.safety * noise
+
+
+class Discrepancy(NoiseRule):
+    """The discrepancy principle: at each step, the λ for which ‖Ax − b‖ = safety · ‖e‖.
+
+    λ is zero until the subspace can fit the data that well.
+
+    Args:
+        noise_norm: ‖e‖. For noise of standard deviation σ in each of m data, this is σ √m.
+        noise_level: ‖e‖ / ‖b‖, instead of `noise_norm`.
+        safety: The paper's η.
+    """
+
+    def __init__(
+        self,
+        noise_norm: ArrayLike | None = None,
+        *,
+        noise_level: ArrayLike | None = None,
+        safety: ArrayLike = 1.01,
+    ) -> None:
+        self._set(noise_norm, noise_level, safety)
+
+    def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
+        return find_root(_excess, projected, self.target(projected.data_norm)), state
+
+    def default_stop(self) -> StoppingRule:
+        return SmallChange(1e-2)
+
+
+def _excess(projected: Projected, lam: Array, target: Array) -> Array:
+    return divide(projected.residual_norm(lam) - target, projected.data_norm)
+
+
+class Secant(NoiseRule):
+    """The paper's secant update, which moves λ towards the discrepancy by one step at a time.
+
+    With r₀ and r the residual norms at zero and at this step's λ, the next step uses
+    λ · |(safety · ‖e‖ − r₀) / (r − r₀)|.
+
+    Args:
+        noise_norm: ‖e‖.
+        noise_level: ‖e‖ / ‖b‖, instead of `noise_norm`.
+        safety: The paper's η.
+        initial: The first λ; IR Tools uses 1. The default is taken from the first projected
+            problem, so that units do not matter.
+    """
+
+    initial: Array | None
+
+    def __init__(
+        self,
+        noise_norm: ArrayLike | None = None,
+        *,
+        noise_level: ArrayLike | None = None,
+        safety: ArrayLike = 1.01,
+        initial: ArrayLike | None = None,
+    ) -> None:
+        self._set(noise_norm, noise_level, safety)
+        self.initial = None if initial is None else as_positive("initial", initial)
+
+    def init(self) -> PyTree:
+        return jnp.zeros(()) if self.initial is None else self.initial
+
+    def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
+        target, scale = self.target(projected.data_norm), projected.scale
+        lam = jnp.where(state > 0, state, scale * divide(target, projected.data_norm))
+        floor = projected.residual_norm(jnp.zeros_like(lam))
+        rise = projected.residual_norm(lam) - floor
+        # A rise lost in rounding says only that λ is small.
+        rise = jnp.maximum(jnp.abs(rise), eps(lam) * floor)
+        factor = divide(jnp.abs(target - floor), rise)
+        return lam, jnp.minimum(lam * factor, scale / eps(lam))
+
+    def default_stop(self) -> StoppingRule:
+        return SmallResidual()
