@@ -20,3 +20,7 @@ from jflex.rules.discrepancy import Discrepancy, Secant
 from jflex.rules.gcv import GCV, WGCV
 from jflex.rules.optimal import Optimal
 from jflex.rules.stopping import SmallChange, SmallResidual, StopContext, StoppingRule
+from jflex.operators.parallel_beam import ParallelBeam
+from jflex.methods.mmgks import MMGKS
+from jflex.methods.irn import IRN, PIRN
+from jflex.methods.proximal import FISTA, SpaRSA

@@ -5,6 +5,7 @@ stopped keeps its state, while its append-only buffers fill with finite rows tha
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -76,15 +77,15 @@ class Stage(NamedTuple):
 
 
 def capacities(max_steps: int) -> list[int]:
-    """The capacities that buffers pass through, each about four times the last.
+    """The capacities that buffers pass through: 64, 512, 4096, ... and last `max_steps`.
 
-    Clearing a full-size buffer can cost more than a solve that stops early. Each stage is
-    compiled on its own, so there are few.
+    Clearing a large buffer can cost more than a solve that stops early. But each stage is
+    compiled on its own and has its own memory, so there are few, and they are far apart.
     """
-    sizes = [max_steps]
-    while sizes[0] > 40:
-        sizes.insert(0, -(-sizes[0] // 32) * 8)
-    return sizes
+    sizes = itertools.takewhile(
+        lambda size: 2.5 * size < max_steps, (64 * 8**i for i in itertools.count())
+    )
+    return [*sizes, max_steps]
 
 
 def grow(state: PyTree, shapes: PyTree) -> PyTree:

@@ -48,6 +48,29 @@ def inner(x: Array, y: Array) -> Array:
     return matmul(x.ravel().conj(), y.ravel())
 
 
+@jax.custom_jvp
+def dots(pairs: list[tuple[Array, Array]]) -> Array:
+    """xᴴy for several pairs of arrays of one size, in a single pass over memory.
+
+    The sum is cut into pieces, which gives each thread its own and keeps rounding small.
+    """
+    size = pairs[0][0].size
+    pieces = 64 if size < 2**19 else 1024
+    products = tuple(
+        jnp.pad((x.conj() * y).ravel(), (0, -size % pieces)).reshape(pieces, -1) for x, y in pairs
+    )
+    zeros = tuple(np.zeros((), product.dtype) for product in products)
+    sums = lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
+    return jnp.stack(sums).sum(axis=1)
+
+
+@dots.defjvp
+def _dots_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    both = zip(primals[0], tangents[0], strict=True)
+    slopes = [inner(dx, y) + inner(x, dy) for (x, y), (dx, dy) in both]
+    return dots(*primals), jnp.stack(slopes)
+
+
 def abs2(x: Array) -> Array:
     """|x|², without the kink of `abs`."""
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jflex._implicit import attach_derivatives, require_minimiser, without_derivatives
 from jflex._inputs import as_array, as_choice, as_count, as_nonnegative, fit_shape
 from jflex._numerics import at_precision, like
 from jflex._run import run_method
 from jflex._solution import Solution, Status
 from jflex.methods.base import Method, Problem
 from jflex.methods.flexible import FLSQR
+from jflex.methods.mmgks import MMGKS
 from jflex.operators.base import Operator, prepared, result_dtype
 from jflex.operators.convert import operator_for
 from jflex.priors.base import Prior, transform_of
@@ -147,14 +149,21 @@ def _solve(
     )
     prior._check(problem._coefficient_shape)
 
-    method = method or FLSQR()
+    method = method or (FLSQR() if transform._invertible(A.in_shape) else MMGKS())
     method.check(problem)
     if isinstance(stop, str):
         stop = at_precision(method.default_stop(problem), dtype)
     x_true = None if x_true is None else like(x_true, b)
-    solution = run_method(
-        method, problem, stop, max_steps, x_true=x_true, keep_basis=keep_basis, progress=progress
-    )
+
+    def run() -> Solution:
+        options = {"keep_basis": keep_basis, "progress": progress}
+        return run_method(method, problem, stop, max_steps, x_true=x_true, **options)
+
+    if gradient == "implicit":
+        require_minimiser(method, problem)
+        solution = attach_derivatives(method, problem, without_derivatives(run))
+    else:
+        solution = run()
     return _mark_failure(solution, valid)
 
 

@@ -79,9 +79,9 @@ class Basis(Stack):
         rows, factor, v = (_extend_plainly if self.plain else _extend)(self.rows, self.factor, k, w)
         return type(self)(rows, self.plain, factor), v
 
-    def triangle(self, count: Array, size: int | None = None) -> Array:
-        """R for the first `count` vectors, padded with zeros to size × size."""
-        return first(count, self.factor[:size, :size])
+    def triangle(self, count: Array) -> Array:
+        """R for the first `count` vectors, padded with zeros."""
+        return first(count, self.factor)
 
     def broke_down(self, k: Array | int) -> Array:
         """Whether vector k is zero."""
@@ -99,11 +99,7 @@ def _store(
 
 
 def _extend_plainly(rows: Rows, factor: Factor, k: Array, w: Vector) -> tuple[Rows, Factor, Vector]:
-    h = jnp.zeros(len(rows), w.dtype)
-    for _ in range(2):
-        c = kernels.project(rows, k, w)
-        w, h = w - matmul(c, rows), h + c
-    return _store(rows, factor, k, w, h, norm(w))
+    return _store(rows, factor, k, *kernels.orthogonalise_whole(rows, k, w))
 
 
 @jax.custom_vjp

@@ -4,11 +4,10 @@ import dataclasses
 from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import like, matmul, norm
+from jflex._numerics import matmul, norm
 from jflex.krylov.tikhonov import Spectrum, Tikhonov
 
 Affine = tuple[Array, Array]  # (M, d), standing for y ↦ My − d
@@ -52,14 +51,6 @@ class Projected(eqx.Module):
 
     def _length(self, affine: Affine, lam: Array) -> Array:
         return norm(matmul(affine[0], self._solver.solution(lam)) - affine[1])
-
-    def _least_singular_value(self) -> Array:
-        """Of the columns in use. Those that are padding get distinct large values first."""
-        matrix = self._problem.matrix
-        unused = jnp.all(matrix == 0, axis=0)
-        filler = (2 + jnp.arange(len(unused), dtype=self.data_norm.dtype)) * norm(matrix)
-        padded = jnp.concatenate([matrix, like(jnp.diag(jnp.where(unused, filler, 0)), matrix)])
-        return jnp.linalg.svdvals(jnp.where(jnp.isfinite(padded), padded, 0))[-1]
 
     def _freeze(self) -> Self:
         """A copy for searching: cheap to evaluate, and differentiable in λ alone."""

@@ -1,52 +1,58 @@
 """Products with the filled rows of a buffer, at a cost that follows how many are filled.
 
-The loops here have traced lengths, so reverse mode cannot pass through them. `basis` supplies
-their derivatives.
+On a CPU, XLA copies a slice before it multiplies by it, and a product with the whole buffer
+reads the empty rows too. So long rows are read a block at a time by fused loops, which copy
+nothing. Those loops have traced lengths and reverse mode cannot pass through them: `basis`
+supplies their derivatives.
 """
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jflex._numerics import inner, matmul, norm
+from jflex._numerics import dots, matmul, norm
 
 Rows = Inexact[Array, "capacity n"]
 Vector = Inexact[Array, " n"]
 Coefficients = Inexact[Array, " capacity"]
 
-_BLOCK = 8  # rows that one fused pass reads
+_BLOCK = 4  # rows that one fused pass reads
 _SHORT = 1024  # with shorter rows a loop costs more than reading the whole buffer
 
 
 def first(count: Array, values: Array) -> Array:
     """`values`, zero from index `count` of its last axis on."""
-    return jnp.where(
-        lax.broadcasted_iota(count.dtype, values.shape, values.ndim - 1) < count, values, 0
-    )
+    index = lax.broadcasted_iota(count.dtype, values.shape, values.ndim - 1)
+    return jnp.where(index < count, values, 0)
 
 
 def entry(values: Array, index: Array) -> Array:
-    """values[index], or the last entry if the index is past the end."""
+    """values[index], with the index clamped to the array."""
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
 def project(rows: Rows, count: Array, w: Vector) -> Coefficients:
     """The inner products of the first `count` rows with w."""
-    return first(count, matmul(rows, w.conj()).conj())
+    if len(w) < _SHORT:
+        return _project_whole(rows, count, w)
+
+    def fill(number: Array, h: Coefficients) -> Coefficients:
+        indices, block = _block(rows, count, number)
+        return _add_at(h, indices, dots([(row, w) for row in block]))
+
+    return lax.fori_loop(0, _blocks(count), fill, jnp.zeros(len(rows), w.dtype))
 
 
 def combine(rows: Rows, count: Array, c: Coefficients) -> Vector:
     """Σ cᵢ rowsᵢ over the first `count` rows."""
-    c = first(count, c)
     if rows.shape[1] < _SHORT:
-        return matmul(c, rows)
-    c = jnp.pad(c, (0, _BLOCK))
+        return matmul(first(count, c), rows)
 
-    def add_block(block: Array, total: Vector) -> Vector:
-        indices = [block * _BLOCK + i for i in range(_BLOCK)]
-        return sum((entry(c, i) * entry(rows, i) for i in indices), total)
+    def add(number: Array, total: Vector) -> Vector:
+        indices, block = _block(rows, count, number)
+        return _add_rows(total, jnp.where(indices >= 0, c[indices], 0), block)
 
-    return lax.fori_loop(0, (count + _BLOCK - 1) // _BLOCK, add_block, jnp.zeros_like(rows[0]))
+    return lax.fori_loop(0, _blocks(count), add, jnp.zeros_like(rows[0]))
 
 
 def add_outer(rows: Rows, count: Array, *pairs: tuple[Coefficients, Vector]) -> Rows:
@@ -61,28 +67,66 @@ def add_outer(rows: Rows, count: Array, *pairs: tuple[Coefficients, Vector]) -> 
     return lax.fori_loop(0, count, add_row, rows)
 
 
-def orthogonalise(rows: Rows, count: Array, w: Vector) -> tuple[Vector, Coefficients, Array]:
+def orthogonalise_whole(rows: Rows, count: Array, w: Vector) -> tuple[Vector, Coefficients, Array]:
     """Take from w its part in the span of the first `count` rows, which are orthonormal.
 
-    Returns what remains, the coefficients removed and the norm of what remains.
-
-    A Gram-Schmidt pass loses accuracy only if it removes more than it leaves, and is then
-    repeated. Most of w lies along the last two rows, as in the short recurrences of the
-    unweighted process. Removing those first usually saves the repeat.
+    Returns what remains, the coefficients removed and the norm of what remains. This is
+    classical Gram-Schmidt, twice, on the whole buffer.
     """
     h = jnp.zeros(len(rows), w.dtype)
-    for back in (2, 1):
-        index = jnp.maximum(count - back, 0)
-        row = entry(rows, index)
-        c = jnp.where(count >= back, inner(row, w), 0)
-        w, h = w - c * row, jnp.where(jnp.arange(len(h), dtype=index.dtype) == index, h + c, h)
+    for _ in range(2):
+        c = _project_whole(rows, count, w)
+        w, h = w - matmul(c, rows), h + c
+    return w, h, norm(w)
+
+
+def orthogonalise(rows: Rows, count: Array, w: Vector) -> tuple[Vector, Coefficients, Array]:
+    """`orthogonalise_whole`, reading each filled row from memory about once instead of four times.
+
+    A block is subtracted while its inner products have left it in the cache. A sweep loses
+    accuracy only if it removes more than it leaves, and only then is it repeated. Most of w
+    lies along the latest rows, as in the short recurrences of the unweighted process, so
+    removing those beforehand usually saves the repeat.
+    """
+    if len(w) < _SHORT:
+        return orthogonalise_whole(rows, count, w)
+
+    def remove(number: Array, carry: tuple) -> tuple:
+        w, h, swept = carry
+        indices, block = _block(rows, count, jnp.maximum(number, 0))
+        c = jnp.where(indices >= 0, dots([(row, w) for row in block]), 0)
+        swept = jnp.where(number < 0, 0, jnp.hypot(swept, norm(c)))
+        return _add_rows(w, -c, block), _add_at(h, indices, c), swept
 
     def sweep(carry: tuple) -> tuple:
         w, h, _, sweeps, _ = carry
-        c = project(rows, count, w)
-        w = w - combine(rows, count, c)
+        w, h, swept = lax.fori_loop(-1, _blocks(count), remove, (w, h, zero))
         left = norm(w)
-        return w, h + c, left, sweeps + 1, (norm(c) > left) & (sweeps < 2)
+        return w, h, left, sweeps + 1, (swept > left) & (sweeps < 2)
 
-    start = w, h, jnp.zeros((), w.real.dtype), 0, jnp.array(True)
+    zero = jnp.zeros((), w.real.dtype)
+    start = w, jnp.zeros(len(rows), w.dtype), zero, 0, jnp.array(True)
     return lax.while_loop(lambda carry: carry[-1], sweep, start)[:3]
+
+
+def _project_whole(rows: Rows, count: Array, w: Vector) -> Coefficients:
+    return first(count, matmul(rows, w.conj()).conj())
+
+
+def _blocks(count: Array) -> Array:
+    return lax.div(count + _BLOCK - 1, jnp.asarray(_BLOCK, count.dtype))
+
+
+def _block(rows: Rows, count: Array, number: Array) -> tuple[Array, list[Vector]]:
+    """A block's indices and rows, counting back from the last. Negative indices are padding."""
+    last = count - 1 - number * _BLOCK
+    return last - lax.iota(last.dtype, _BLOCK), [entry(rows, last - i) for i in range(_BLOCK)]
+
+
+def _add_rows(total: Vector, c: Array, block: list[Vector]) -> Vector:
+    return sum((c[i] * row for i, row in enumerate(block)), total)
+
+
+def _add_at(h: Coefficients, indices: Array, c: Array) -> Coefficients:
+    position = lax.iota(indices.dtype, len(h))
+    return sum((jnp.where(position == indices[i], c[i], 0) for i in range(_BLOCK)), h)

@@ -5,6 +5,7 @@ The SVD is therefore only ever a solver. Derivatives, of any order, come from th
 equations.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -15,6 +16,8 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from jflex._numerics import abs2, divide, eps, like, matmul, norm, normalise, times
+
+_CORNERS = (24, 48, 64, 80, 128, 192, 320, 512, 1024, 2048)
 
 
 class Spectrum(eqx.Module):
@@ -63,15 +66,23 @@ class Tikhonov(eqx.Module):
     spectrum: Spectrum
 
     @classmethod
-    def factorise(cls, matrix: Array, rhs: Array, offset: Array | None = None) -> Self:
+    def factorise(
+        cls, matrix: Array, rhs: Array, *, offset: Array | None = None, columns: Array | None = None
+    ) -> Self:
+        """If `columns` is given, the matrix is Hessenberg and zero beyond that many columns."""
         offset = jnp.zeros_like(matrix[0]) if offset is None else offset
-        return cls(matrix, rhs, offset, _spectrum(*lax.stop_gradient((matrix, rhs, offset))))
+        spectrum = _spectrum(*lax.stop_gradient((matrix, rhs, offset)), columns)
+        return cls(matrix, rhs, offset, spectrum)
 
     def solution(self, lam: Array) -> Array:
         return _solution(self, lam)
 
     def residual_norm(self, lam: Array) -> Array:
         return norm(matmul(self.matrix, self.solution(lam)) - self.rhs)
+
+    def least_singular_value(self) -> Array:
+        """The least that is not zero."""
+        return _least_singular_value(self)
 
     def trace(self, lam: Array) -> Array:
         """The trace of the influence matrix, which maps rhs to its fit."""
@@ -94,12 +105,12 @@ class Tikhonov(eqx.Module):
         return lax.custom_linear_solve(product, rhs, inverse, transposed)
 
 
-def _spectrum(matrix: Array, rhs: Array, offset: Array) -> Spectrum:
+def _spectrum(matrix: Array, rhs: Array, offset: Array, columns: Array | None) -> Spectrum:
     (matrix, matrix_norm), data_norm = normalise(matrix), norm(rhs)
     # LAPACK may not return from an infinite entry. The norms carry the news instead.
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
     matrix_norm, data_norm = (jnp.where(n == 0, 1, n) for n in (matrix_norm, data_norm))
-    U, sigma, Vh = jnp.linalg.svd(matrix, full_matrices=False)
+    U, sigma, Vh = _svd(matrix, columns)
     rhs = rhs / like(data_norm, rhs)
     data = matmul(U.T.conj(), rhs)
     return Spectrum(
@@ -111,6 +122,21 @@ def _spectrum(matrix: Array, rhs: Array, offset: Array) -> Spectrum:
         matrix_norm=matrix_norm,
         data_norm=data_norm,
     )
+
+
+def _svd(matrix: Array, columns: Array | None) -> tuple[Array, Array, Array]:
+    """The thin SVD, computed on the smallest of a few corners that holds the columns in use."""
+    width = matrix.shape[1]
+    if columns is None or width <= 32:
+        return jnp.linalg.svd(matrix, full_matrices=False)
+
+    def on_corner(size: int) -> tuple[Array, Array, Array]:
+        U, sigma, Vh = jnp.linalg.svd(matrix[: size + 1, :size], full_matrices=False)
+        return jax.tree.map(lambda a: jnp.pad(a, (0, width - size)), (U, sigma, Vh))
+
+    sizes = [size for size in _CORNERS if size < width] + [width]
+    choice = sum((columns > size).astype(int) for size in sizes)
+    return lax.switch(choice, [functools.partial(on_corner, size) for size in sizes])
 
 
 @jax.custom_jvp
@@ -142,3 +168,23 @@ def _trace_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return jnp.sum(problem.matrix * pseudoinverse(problem.matrix)).real
 
     return _trace(*primals), jax.jvp(trace, primals, tangents)[1]
+
+
+@jax.custom_jvp
+def _least_singular_value(problem: Tikhonov) -> Array:
+    sigma = problem.spectrum.sigma
+    return problem.spectrum.matrix_norm * jnp.min(jnp.where(sigma > 0, sigma, sigma[0]))
+
+
+@_least_singular_value.defjvp
+def _least_singular_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def value(problem: Tikhonov) -> Array:
+        # Columns of padding get distinct large singular values, so that none is repeated.
+        matrix = divide(problem.matrix, problem.spectrum.matrix_norm)
+        unused = jnp.all(matrix == 0, axis=0)
+        filler = like(jnp.diag(jnp.where(unused, 2 + jnp.arange(len(unused)), 0)), matrix)
+        padded = jnp.concatenate([jnp.where(jnp.isfinite(matrix), matrix, 0), filler])
+        rank = jnp.sum(problem.spectrum.sigma > 0)
+        return problem.spectrum.matrix_norm * jnp.linalg.svdvals(padded)[unused.sum() + rank - 1]
+
+    return _least_singular_value(*primals), jax.jvp(value, primals, tangents)[1]

@@ -1,6 +1,7 @@
 """What a method is given, and what it must return."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from jflex.operators.base import Operator
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.transforms import AbstractTransform, Synthesis
 from jflex.rules.base import Fixed, Rule
-from jflex.rules.stopping import StoppingRule
+from jflex.rules.stopping import SmallChange, StoppingRule
 
 
 class Problem(eqx.Module):
@@ -73,6 +74,14 @@ class Problem(eqx.Module):
         lam, state = self.rule.choose(projected, state)
         lam = like(lam, projected.data_norm)
         return jnp.where(lam < 0, jnp.inf, lam), at_precision(state, lam.dtype)
+
+    def _require_number(self, method: "Method") -> None:
+        if self.lam is None:
+            raise ValueError(
+                f"lam must be a number for method={type(method).__name__}, which has no projected "
+                "problem for a rule to choose λ from. Pass a number, or use method=jflex.MMGKS(), "
+                "which minimises the same objective and takes any rule."
+            )
 
     def _require_inverse(self, method: "Method") -> None:
         if not self.transform._invertible(self.A.in_shape):
@@ -132,3 +141,12 @@ class Method(eqx.Module):
             f"keep_basis=True has nothing to keep: {type(self).__name__} builds no growing basis. "
             "Leave it out, or use FLSQR, FLSMR or FGMRES."
         )
+
+
+class Minimiser(Method):
+    """A method that converges to the minimiser of ‖Ax − b‖² + λ · penalty."""
+
+    _smoothed: ClassVar[bool] = True  # whether that is the smoothed penalty
+
+    def default_stop(self, problem: Problem) -> StoppingRule:
+        return SmallChange(1e-7, patience=10)

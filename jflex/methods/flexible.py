@@ -6,13 +6,11 @@ Hybrid "R" penalises ‖R y‖, where Z = Q R. It is run on Q rather than Z: the
 space and give the same U and V, the penalty becomes a plain norm, and R is never inverted.
 """
 
-import functools
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from jflex._inputs import as_choice
@@ -95,32 +93,23 @@ class Flexible(Method):
     def _regularise(
         self, problem: Problem, process: PyTree, truth: _Truth | None, rule: PyTree, k: Array
     ) -> tuple[Array, Array, Array, PyTree]:
-        """Choose λ and solve the projected problem, on no more of the buffers than it needs."""
-        capacity, data_norm = len(process.V.factor) - 1, norm(problem.b)
-
-        def solve(size: int) -> tuple[Array, Array, Array, PyTree]:
-            factor = process.left.triangle(k + 2, size + 1)  # [βe₁, M]
-            small, misfit = self._project(process, (factor[:, 1:], factor[:, 0]), k)
-            error = truth and (truth.basis.triangle(k + 1, size), truth.along[:size])
-            projected = Projected(k + 1, data_norm, like(k + 2, data_norm), small, misfit, error)
-            lam, new_rule = problem._choose(projected, rule)
-            y = jnp.pad(small.solution(lam), (0, capacity - size))
-            return y, lam, projected.residual_norm(lam), new_rule
-
-        if capacity <= 48:
-            return solve(capacity)
-        half = capacity // 2
-        return lax.cond(
-            k < half, functools.partial(solve, half), functools.partial(solve, capacity)
-        )
+        """Choose λ and solve the projected problem: y, λ, ‖Ax − b‖ and the rule's state."""
+        data_norm = norm(problem.b)
+        factor = process.left.triangle(k + 2)  # [βe₁, M]
+        objective, misfit = self._project(process, (factor[:, 1:], factor[:, 0]), k)
+        small = Tikhonov.factorise(*objective, columns=k + 1)
+        error = truth and (truth.basis.triangle(k + 1), truth.along)
+        projected = Projected(k + 1, data_norm, like(k + 2, data_norm), small, misfit, error)
+        lam, rule = problem._choose(projected, rule)
+        return small.solution(lam), lam, projected.residual_norm(lam), rule
 
     def _coefficients(self, problem: Problem, v: Array) -> Array:
         """A vector of V as coefficients, ready to be weighted."""
         return v.reshape(problem._coefficient_shape)
 
-    def _project(self, process: PyTree, fit: Affine, k: Array) -> tuple[Tikhonov, Affine | None]:
-        """The problem to minimise, and `fit`, which is Ax − b, if that is another."""
-        return Tikhonov.factorise(*fit), None
+    def _project(self, process: PyTree, fit: Affine, k: Array) -> tuple[Affine, Affine | None]:
+        """The misfit to minimise; and `fit`, which stands for Ax − b, if that is another."""
+        return fit, None
 
     def _decomposition(self, problem: Problem, state: _State, steps: Array) -> Decomposition:
         process, shape = state.process, state.s.shape
@@ -160,10 +149,10 @@ class FLSMR(Flexible):
         hybrid: "R" or "I", as for `FLSQR`.
     """
 
-    def _project(self, process: GolubKahan, fit: Affine, k: Array) -> tuple[Tikhonov, Affine]:
+    def _project(self, process: GolubKahan, fit: Affine, k: Array) -> tuple[Affine, Affine]:
         M, rhs = fit
-        T = process.V.triangle(k + 2, len(M))
-        return Tikhonov.factorise(matmul(T, M), matmul(T, rhs)), fit
+        T = process.V.triangle(k + 2)
+        return (matmul(T, M), matmul(T, rhs)), fit
 
 
 class FGMRES(Flexible):

@@ -25,7 +25,7 @@ from jflex.priors.shrinkage import shrink
 from jflex.priors.transforms import AbstractTransform, Gradient, as_transform
 
 SMOOTHING = 1e-3
-TV_SMOOTHING = 1e-2
+TV_SMOOTHING = 7e-3
 
 
 class PowerPrior(Prior):
@@ -232,7 +232,7 @@ class TV(PowerPrior):
         isotropic: Whether |∇x| is the length of the gradient. If not, each difference counts
             on its own, which favours edges along the axes.
         axes: As for `Gradient`.
-        smoothing: As for `Lp`. The default is 1e-2.
+        smoothing: As for `Lp`. The default is 7e-3.
     """
 
     isotropic: bool = eqx.field(static=True)

@@ -46,6 +46,10 @@ class AbstractTransform(eqx.Module):
         """Ψ⁻ᴴx, given the shape of s."""
         return self(x)
 
+    def _pooled(self, samples: Array) -> Array:
+        """Noisy estimates for each coefficient, averaged over those expected to be alike."""
+        return samples.mean()
+
     def _diagonal(self, curvature: Array, shape: Shape) -> Array:
         """diag(Ψᴴ diag(curvature) Ψ), estimated from a few random probes."""
         probes = [signs(curvature.shape, curvature.dtype, seed=seed) for seed in range(4)]

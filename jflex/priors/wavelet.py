@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pywt
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Axes, Shape, as_array, as_axes, as_count, as_shape
-from jflex._numerics import adjoint_of, on_parts
+from jflex._numerics import adjoint_of, divide, eps, like, on_parts
 from jflex.priors import filter_bank
 from jflex.priors.transforms import AbstractTransform, image_axes
 
@@ -73,6 +74,14 @@ class Wavelet(AbstractTransform):
 
     def _inverse_adjoint(self, x: Array, shape: Shape) -> Array:
         return self(x) if self._orthogonal else adjoint_of(self.inverse, shape, x)
+
+    def _pooled(self, samples: Array) -> Array:
+        # Levels differ by orders of magnitude. Levelling them fully would stir up the noise in
+        # the finest, so each goes halfway, on a log scale, from the overall mean to its own.
+        bands = self.bands(samples.shape)
+        sums = jax.ops.segment_sum(samples.ravel(), bands.ravel(), self.levels + 1)
+        ratios = divide(sums / like(np.bincount(bands.ravel()), sums), samples.mean())
+        return samples.mean() * jnp.sqrt(ratios + eps(ratios))[bands]
 
     def _axes(self, shape: Shape) -> Shape:
         axes = image_axes(self.axes, shape)

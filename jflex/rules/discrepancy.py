@@ -10,7 +10,7 @@ from jflex._numerics import divide, eps
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
 from jflex.rules.search import find_root
-from jflex.rules.stopping import SmallChange, SmallResidual, StoppingRule
+from jflex.rules.stopping import SmallResidual, StoppingRule
 
 
 class NoiseRule(Rule):
@@ -36,6 +36,9 @@ class NoiseRule(Rule):
         noise = self.noise_level * data_norm if self.noise_norm is None else self.noise_norm
         return self.safety * noise
 
+    def default_stop(self) -> StoppingRule:
+        return SmallResidual()
+
 
 class Discrepancy(NoiseRule):
     """The discrepancy principle: at each step, the λ for which ‖Ax − b‖ = safety · ‖e‖.
@@ -59,9 +62,6 @@ class Discrepancy(NoiseRule):
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
         return find_root(_excess, projected, self.target(projected.data_norm)), state
-
-    def default_stop(self) -> StoppingRule:
-        return SmallChange(1e-2)
 
 
 def _excess(projected: Projected, lam: Array, target: Array) -> Array:
@@ -107,6 +107,3 @@ class Secant(NoiseRule):
         rise = jnp.maximum(jnp.abs(rise), eps(lam) * floor)
         factor = divide(jnp.abs(target - floor), rise)
         return lam, jnp.minimum(lam * factor, scale / eps(lam))
-
-    def default_stop(self) -> StoppingRule:
-        return SmallResidual()

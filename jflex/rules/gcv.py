@@ -33,7 +33,9 @@ class WGCV(Rule):
         return jnp.zeros(())
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        total = state + _stationary_weight(projected, projected._least_singular_value() ** 2)
+        total = state + _stationary_weight(
+            projected, projected._problem.least_singular_value() ** 2
+        )
         return find_minimum(_gcv, projected, total / projected.step.astype(total.dtype)), total
 
 

@@ -1,0 +1,119 @@
+"""Parallel-beam tomography."""
+
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike
+
+from jflex._inputs import Shape, as_count, as_number, as_numbers, as_positive, as_shape, is_traced
+from jflex._numerics import at_precision, on_parts
+from jflex.operators.base import Operator
+from jflex.operators.linear_pair import apply_linear
+from jflex.operators.rays import Geometry, backproject, project
+
+
+class ParallelBeam(Operator):
+    """The sinogram of an image, from exact ray lengths through unit pixels. It stores no matrix.
+
+    With x to the right, y up and the origin mid-image, a point lands on detector
+    `center + (x cos θ + y sin θ) / spacing`. The output has shape (angles, detectors).
+    Gradients reach `angles` and `center` too.
+
+    Args:
+        shape: The image's (height, width). For a stack of slices, use `jax.vmap`.
+        angles: The angles θ, in radians, in any order.
+        detectors: How many rays each angle has. The default covers the image's diagonal.
+        spacing: The distance between rays, in pixels. It is static.
+        center: The detector that the rotation axis falls on. The default is the middle,
+            (detectors − 1) / 2.
+    """
+
+    angles: Array
+    center: Array
+    spacing: float = eqx.field(static=True)
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        angles: ArrayLike,
+        *,
+        detectors: int | None = None,
+        spacing: float = 1.0,
+        center: ArrayLike | None = None,
+    ) -> None:
+        self.in_shape = as_shape("shape", shape)
+        if len(self.in_shape) != 2:
+            raise ValueError(
+                f"shape must be (height, width), but is {self.in_shape}. "
+                "For a stack of slices, give one slice's shape and use jax.vmap."
+            )
+        self.angles = _as_angles(angles)
+        if is_traced(spacing):
+            raise TypeError("spacing sets array sizes, so it cannot be traced. Pass a float.")
+        self.spacing = float(as_positive("spacing", spacing))
+        if detectors is None:
+            detectors = math.ceil(math.hypot(*self.in_shape) / self.spacing)
+            detectors += (detectors - self.in_shape[1]) % 2  # at θ = 0, rays meet pixel centres
+        self.out_shape = (len(self.angles), as_count("detectors", detectors))
+        center = (self.out_shape[1] - 1) / 2 if center is None else center
+        self.center = as_number("center", center, lambda c: c == c, "a detector position")
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self._along_rays(False, self._input(x))
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self._along_rays(True, self._output(y))
+
+    def _along_rays(self, back: bool, x: Array) -> Array:
+        geometry = Geometry(
+            self.angles, self.center, self.in_shape, self.out_shape[1], self.spacing
+        )
+        return on_parts(functools.partial(_compiled, back, at_precision(geometry, x.dtype)), x)
+
+
+def _as_angles(angles: ArrayLike) -> Array:
+    angles = as_numbers("angles", angles, lambda a: a == a, "in radians")
+    if angles.size == 0 or angles.size != max(angles.shape, default=1):
+        raise ValueError(f"angles has shape {angles.shape}. Give a list of one or more angles.")
+    if not is_traced(angles) and (largest := np.abs(angles).max()) > 4 * np.pi + 1e-3:
+        warnings.warn(
+            f"angles reaches {largest:g}, which looks like degrees, but ParallelBeam takes "
+            "radians. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi).",
+            stacklevel=4,
+        )
+    return angles.ravel()
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _rays(back: bool, geometry: Geometry, x: Array) -> Array:
+    return (backproject if back else project)(geometry, x)
+
+
+@functools.partial(_rays.defjvp, symbolic_zeros=True)
+def _rays_jvp(back: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """In x, each direction is the other's transpose. In the geometry, JAX differentiates."""
+    (geometry, x), (d_geometry, dx) = primals, tangents
+    y = _rays(back, geometry, x)
+    there, transposed = (backproject, project) if back else (project, backproject)
+    terms = []
+    if not isinstance(dx, SymbolicZero):
+        pair = (functools.partial(fn, geometry) for fn in (there, transposed))
+        terms.append(apply_linear(next(pair), next(pair), dx, y.shape))
+    if not all(isinstance(d, SymbolicZero) for d in jax.tree.leaves(d_geometry)):
+        d_geometry = jax.tree.map(
+            lambda d: jnp.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d, d_geometry
+        )
+        terms.append(jax.jvp(lambda g: there(g, x), (geometry,), (d_geometry,))[1])
+    return y, sum(terms[1:], terms[0])
+
+
+_compiled = jax.jit(_rays, static_argnums=0)
