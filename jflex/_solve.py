@@ -22,7 +22,6 @@ from jflex.operators.convert import operator_for
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
-from jflex.rules.gcv import WGCV
 from jflex.rules.optimal import Optimal
 from jflex.rules.stopping import Never, StoppingRule
 
@@ -144,12 +143,10 @@ def _solve(
     valid = _all_finite((b, x0, prior, rule))
     b = jnp.where(valid, b.astype(dtype), 0)
     start = jnp.zeros(A.in_shape, dtype) if x0 is None else jnp.where(valid, x0.astype(dtype), 0)
-    problem = Problem(
-        prepared(A), b, start, prior, rule or WGCV(), x0 is not None, gradient == "plain"
-    )
-    prior._check(problem._coefficient_shape)
-
     method = method or (FLSQR() if transform._invertible(A.in_shape) else MMGKS())
+    rule = rule or at_precision(method._automatic_rule(A, b, transform), dtype)
+    problem = Problem(prepared(A), b, start, prior, rule, x0 is not None, gradient == "plain")
+    prior._check(problem._coefficient_shape)
     method.check(problem)
     if isinstance(stop, str):
         stop = at_precision(method.default_stop(problem), dtype)

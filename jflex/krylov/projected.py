@@ -13,6 +13,14 @@ from jflex.krylov.tikhonov import Spectrum, Tikhonov
 Affine = tuple[Array, Array]  # (M, d), standing for y ↦ My − d
 
 
+class Probe(eqx.Module):
+    """A second problem, whose solution y gives the degrees of freedom as base + row · y."""
+
+    problem: Tikhonov
+    row: Array
+    base: Array
+
+
 class Projected(eqx.Module):
     """The small problem of one step, as a function of λ. It may gain fields and methods.
 
@@ -28,6 +36,8 @@ class Projected(eqx.Module):
     _problem: Tikhonov
     _misfit: Affine | None = None  # Ax − b, if that is not what `_problem` minimises
     _error: Affine | None = None  # x − x_true, up to a part that does not depend on y
+    _probe: Probe | None = None  # if the trace is that of the full problem
+    _least_target: Array | None = None  # a residual norm that this step should not aim below
     _frozen: bool = eqx.field(static=True, default=False)
 
     @property
@@ -38,19 +48,21 @@ class Projected(eqx.Module):
     def residual_norm(self, lam: Array) -> Array:
         """‖Ax − b‖ for the iterate that this λ gives."""
         if self._misfit is None:
-            return self._solver.residual_norm(lam)
+            return self._solver(self._problem).residual_norm(lam)
         return self._length(self._misfit, lam)
 
     def degrees_of_freedom(self, lam: Array) -> Array:
         """The trace of the matrix that maps the data to their fit."""
-        return self._solver.trace(lam)
+        if self._probe is None:
+            return self._solver(self._problem).trace(lam)
+        y = self._solver(self._probe.problem).solution(lam)
+        return (self._probe.base + matmul(self._probe.row, y)).real
 
-    @property
-    def _solver(self) -> Tikhonov | Spectrum:
-        return self._problem.spectrum if self._frozen else self._problem
+    def _solver(self, problem: Tikhonov) -> Tikhonov | Spectrum:
+        return problem.spectrum if self._frozen else problem
 
     def _length(self, affine: Affine, lam: Array) -> Array:
-        return norm(matmul(affine[0], self._solver.solution(lam)) - affine[1])
+        return norm(matmul(affine[0], self._solver(self._problem).solution(lam)) - affine[1])
 
     def _freeze(self) -> Self:
         """A copy for searching: cheap to evaluate, and differentiable in λ alone."""

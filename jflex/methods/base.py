@@ -12,10 +12,12 @@ from jflex._inputs import Shape
 from jflex._numerics import at_precision, like, norm
 from jflex._solution import Decomposition
 from jflex.krylov.projected import Projected
+from jflex.noise import estimate_noise
 from jflex.operators.base import Operator
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.transforms import AbstractTransform, Synthesis
 from jflex.rules.base import Fixed, Rule
+from jflex.rules.discrepancy import Discrepancy
 from jflex.rules.stopping import SmallChange, StoppingRule
 
 
@@ -50,11 +52,11 @@ class Problem(eqx.Module):
 
     @property
     def _coefficient_shape(self) -> Shape:
-        return jax.eval_shape(lambda x: self.transform(x), self.x0).shape
+        return self._synthesis.in_shape
 
     @property
     def _synthesis(self) -> Operator:
-        return Synthesis(self.transform, self._coefficient_shape, self.A.in_shape)
+        return Synthesis.of(self.transform, self.x0)
 
     @property
     def _first_lam(self) -> Array:
@@ -135,6 +137,10 @@ class Method(eqx.Module):
     def default_stop(self, problem: Problem) -> StoppingRule:
         """What `stop="auto"` means. The default asks the rule for λ."""
         return problem.rule.default_stop()
+
+    def _automatic_rule(self, A: Operator, b: Array, transform: AbstractTransform) -> Rule:
+        """What `lam=None` means."""
+        return Discrepancy(estimate_noise(A, b, transform))
 
     def _decomposition(self, problem: Problem, state: PyTree, steps: Array) -> Decomposition:
         raise ValueError(

@@ -6,22 +6,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._inputs import as_count
-from jflex._numerics import divide, eps, inner, like, matmul, norm, normalise, times
-from jflex.krylov.projected import Affine, Projected
-from jflex.krylov.recycled import gram, pencil, root
+from jflex._numerics import dots, eps, inner, like, matmul, norm, normalise, signs, times
+from jflex.krylov.projected import Affine, Projected, Probe
+from jflex.krylov.recycled import gram, root
 from jflex.methods.base import Iterate, Minimiser, Problem
-from jflex.methods.lifted import Lifted, Space, combination
+from jflex.methods.lifted import Lifted, Space
+from jflex.methods.subspace import Expansion, Subspace
 from jflex.priors.base import evaluate
+from jflex.rules.gcv import GCV, WGCV
 from jflex.rules.optimal import Optimal
 from jflex.rules.stopping import SmallChange, StoppingRule
-
-_MOST_DRIFT = 300  # rounding units
+from jflex.operators.base import Operator
+from jflex.priors.transforms import AbstractTransform
+from jflex.rules.base import Rule
 
 
 class _State(eqx.Module):
-    point: Lifted
-    recent: tuple[Lifted, ...]  # the last steps taken, normalised
-    drift: Array  # the covariance of the errors in their products, in rounding units
+    subspace: Subspace
+    twin: Subspace | None  # for GCV: the same problem, with random signs for data
     lam: Array
     rule: PyTree
     fit_diagonal: Array
@@ -51,13 +53,15 @@ class MMGKS(Minimiser):
             SmallChange(3e-4, patience=5) if problem.lam is None else super().default_stop(problem)
         )
 
+    def _automatic_rule(self, A: Operator, b: Array, transform: AbstractTransform) -> Rule:
+        return GCV()
+
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
         space, data_norm = Space(problem), norm(problem.b)
-        point = space.start()
+        point, needs_trace = space.start(), isinstance(problem.rule, GCV | WGCV)
         state = _State(
-            point=point,
-            recent=(jax.tree.map(jnp.zeros_like, point),) * self.memory,
-            drift=jnp.zeros((self.memory, self.memory), point.u.dtype),
+            subspace=Subspace.at(point, self.memory),
+            twin=Subspace.at(point.over(0 * data_norm), self.memory) if needs_trace else None,
             lam=problem._first_lam,
             rule=problem._rule_state(),
             fit_diagonal=space.fit_diagonal(),
@@ -69,50 +73,57 @@ class MMGKS(Minimiser):
         return state, Iterate(x, state.lam, residual_norm, solved=zero_solves)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
-        space, point, b = Space(problem), state.point, problem.b
-
+        space, point, b = Space(problem), state.subspace.point, problem.b
         curvature = evaluate(problem.prior.curvature, point.s, k)
         diagonal = state.fit_diagonal + state.lam * space.penalty_diagonal(curvature)
-        gradient, _ = normalise(divide(space.descent(point, b, state.lam, curvature), diagonal))
+        expansion = state.subspace.expand(space, b, state.lam, curvature, diagonal)
 
-        size, (r, misfit) = norm(point.u), normalise(b - point.Au)
-        S = [point.over(size), space.lift(gradient), *state.recent]
-        fit, penalty = gram([*(v.Au for v in S), r]), gram([v.s for v in S], curvature)
-        small, back = pencil(fit, penalty, misfit, size)
-
-        error = _error(space, S, point, back) if isinstance(problem.rule, Optimal) else None
-        projected = Projected(k + 1, norm(b), like(len(S) + 1, size), small, None, error)
+        twin, probe = state.twin, None
+        if twin is not None:
+            noise = signs(b.shape, b.dtype)
+            twin_expansion = twin.expand(space, noise, state.lam, curvature, diagonal)
+            probe = _probe(twin_expansion, twin.point, noise)
+        projected = Projected(
+            step=k + 1,
+            data_norm=norm(b),
+            data_size=like(b.size, state.lam),
+            _problem=expansion.small,
+            _error=_error(space, expansion, point) if isinstance(problem.rule, Optimal) else None,
+            _probe=probe,
+            _least_target=_least_target(problem, k),
+        )
         lam, rule = problem._choose(projected, state.rule)
 
-        y = matmul(back, small.solution(lam))
-        y = jnp.where(norm(y) < 4 * eps(size) * size, 0, y)  # a step of rounding noise is no step
-        step = combination(y, S)
-        point, length = jax.tree.map(jnp.add, point, step), norm(step.u)
-        drift, trusted = _follow_drift(state.drift, jax.lax.stop_gradient(divide(y, length)))
-        recent = (step.over(jnp.where(trusted, length, 0)), *state.recent[:-1])
-        state = _State(point, recent, drift, lam, rule, state.fit_diagonal, state.negligible)
+        subspace, twin = (
+            state.subspace.move(expansion, lam),
+            twin and twin.move(twin_expansion, lam),
+        )
+        point = subspace.point
         vanished = norm(point.s) < state.negligible
+        state = _State(subspace, twin, lam, rule, state.fit_diagonal, state.negligible)
         return state, Iterate(space.to_x(point.u), lam, norm(b - point.Au), solved=vanished)
 
 
-def _follow_drift(drift: Array, y: Array) -> tuple[Array, Array]:
-    """The errors of the kept steps once S y joins them, and whether it is fit to keep.
+def _least_target(problem: Problem, k: Array) -> Array:
+    """The smallest residual norm to aim at in step k.
 
-    The products of a step are combined from earlier ones and never recomputed. When S y cancels,
-    their errors grow, and left alone they would in time steer the iterate away.
+    Under 0.5% of noise λ is so small that the penalty hardly moves x. Coming down from a larger
+    one reaches the same minimiser in far fewer steps: 4% of ‖b‖ at first, 0.1% by step 40.
     """
-    inherited = y[2:]
-    shared = matmul(drift, inherited)
-    variance = inner(inherited, shared) + inner(y, y)
-    trusted = variance.real < _MOST_DRIFT**2
-    column = jnp.where(trusted, jnp.append(variance, shared[:-1]), 0)
-    older = jnp.pad(drift[:-1, :-1], (1, 0))
-    return older.at[:, 0].set(column).at[0].set(column.conj()), trusted
+    data_norm = norm(problem.b)
+    schedule = 0.04 * data_norm * jnp.exp(-((like(k, data_norm) / 20) ** 2))
+    return jnp.where(problem._target() < 0.0049 * data_norm, schedule, 0)
 
 
-def _error(space: Space, S: list[Lifted], point: Lifted, back: Array) -> Affine:
-    """x − x_true in the coordinates of the projected problem."""
+def _probe(expansion: Expansion, point: Lifted, noise: Array) -> Probe:
+    """Hutchinson's estimate of the trace: the twin's fit, measured along its own data."""
+    along = dots([(noise, v.Au) for v in expansion.S])
+    return Probe(expansion.small, matmul(along, expansion.back), inner(noise, point.Au))
+
+
+def _error(space: Space, expansion: Expansion, point: Lifted) -> Affine:
+    """x − x_true in the variables of the projected problem."""
     assert isinstance(space.problem.rule, Optimal)
     gap, length = normalise(like(space.problem.rule.x_true, point.u) - space.to_x(point.u))
-    R = root(gram([*(space.to_x(v.u) for v in S), gap]))
-    return matmul(R[:, :-1], back), times(length, R[:, -1])
+    R = root(gram([*(space.to_x(v.u) for v in expansion.S), gap]))
+    return matmul(R[:, :-1], expansion.back), times(length, R[:, -1])

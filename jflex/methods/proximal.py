@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import divide, eps, inner, norm, normalise, signs
+from jflex._numerics import divide, eps, inner, norm, normalise
 from jflex.methods.base import Iterate, Minimiser, Problem
 from jflex.methods.lifted import Lifted, Space
-from jflex.operators.base import Operator
+from jflex.operators.probing import estimate_norm
 from jflex.priors.lp import PowerPrior
 
-_POWER_STEPS = 10
 _WINDOW = 5  # SpaRSA must improve on the worst of this many recent objectives
 
 
@@ -46,16 +45,6 @@ def _gain_along(new: Lifted, old: Lifted) -> Array:
     change = norm(new.Au - old.Au)
     visible = change > 1000 * eps(change) * norm(new.Au)
     return jnp.where(visible, divide(change, norm(new.u - old.u)), 0)
-
-
-def estimate_norm(A: Operator, b: Array) -> Array:
-    """‖A‖ from below, by power iteration from the data plus a random vector."""
-
-    def iterate(y: Array, _: None) -> tuple[Array, Array]:
-        return normalise(A(normalise(A.adjoint(y))[0]))
-
-    start = normalise(b)[0] + signs(b.shape, b.dtype) / (2 * b.size**0.5)
-    return lax.scan(iterate, start, length=_POWER_STEPS)[1][-1]
 
 
 class _Momentum(eqx.Module):

@@ -75,11 +75,13 @@ class Blur(Operator):
         y = self._output(y)
         return at_precision(self, y.dtype)._prepared().adjoint(y)
 
+    def _kernel(self) -> Array:
+        """The PSF with one axis for each of the image's."""
+        kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
+        return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
+
     def _prepared(self) -> Operator:
-        ndim = len(self.in_shape)
-        kernel = self.psf.reshape(self.psf.shape + (1,) * (ndim - self.psf.ndim))
-        kernel = jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
-        return _FourierBlur(kernel, self.in_shape, self.boundary, tuple(sorted(self.axes)))
+        return _FourierBlur(self._kernel(), self.in_shape, self.boundary, tuple(sorted(self.axes)))
 
 
 class _FourierBlur(Operator):

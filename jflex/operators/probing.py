@@ -1,4 +1,4 @@
-"""Numerical tests of maps that users supply."""
+"""Learn about a map from its products: its norm, whether it is linear, and its adjoint."""
 
 import warnings
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jflex._inputs import Shape, is_traced
-from jflex._numerics import divide, inner, norm
+from jflex._numerics import divide, inner, norm, normalise, signs
 from jflex.operators.base import Operator, matched, result_dtype
 
 # Loose enough for a map that works in single precision behind a double-precision interface.
@@ -36,6 +36,16 @@ def dot_test(A: Operator, dtype: Any) -> Array:
     # A random y is nearly orthogonal to Ax, which hides a wrong adjoint of a large operator.
     aligned = jnp.where(norm(Ax) > 0, divide(Ax, norm(Ax)), 1)
     return jnp.maximum(error(probe(A.out_shape, dtype, 1)), error(aligned))
+
+
+def estimate_norm(A: Operator, b: Array) -> Array:
+    """‖A‖ from below, by ten power iterations from the data plus a random vector."""
+
+    def iterate(y: Array, _: None) -> tuple[Array, Array]:
+        return normalise(A(normalise(A.adjoint(y))[0]))
+
+    start = normalise(b)[0] + signs(b.shape, b.dtype) / (2 * b.size**0.5)
+    return jax.lax.scan(iterate, start, length=10)[1][-1]
 
 
 def measured(measure: Callable[[], Array]) -> float:

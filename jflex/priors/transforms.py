@@ -65,6 +65,11 @@ class Synthesis(Operator):
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
 
+    @classmethod
+    def of(cls, transform: AbstractTransform, x: Array) -> "Synthesis":
+        """The inverse of `transform` on arrays like x."""
+        return cls(transform, jax.eval_shape(lambda x: transform(x), x).shape, x.shape)
+
     def __call__(self, x: ArrayLike) -> Array:
         return self.transform.inverse(x)
 

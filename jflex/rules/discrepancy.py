@@ -36,6 +36,10 @@ class NoiseRule(Rule):
         noise = self.noise_level * data_norm if self.noise_norm is None else self.noise_norm
         return self.safety * noise
 
+    def _aim(self, projected: Projected) -> Array:
+        target, least = self.target(projected.data_norm), projected._least_target
+        return target if least is None else jnp.maximum(target, least)
+
     def default_stop(self) -> StoppingRule:
         return SmallResidual()
 
@@ -61,7 +65,7 @@ class Discrepancy(NoiseRule):
         self._set(noise_norm, noise_level, safety)
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        return find_root(_excess, projected, self.target(projected.data_norm)), state
+        return find_root(_excess, projected, self._aim(projected)), state
 
 
 def _excess(projected: Projected, lam: Array, target: Array) -> Array:
@@ -99,7 +103,7 @@ class Secant(NoiseRule):
         return jnp.zeros(()) if self.initial is None else self.initial
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        target, scale = self.target(projected.data_norm), projected.scale
+        target, scale = self._aim(projected), projected.scale
         lam = jnp.where(state > 0, state, scale * divide(target, projected.data_norm))
         floor = projected.residual_norm(jnp.zeros_like(lam))
         rise = projected.residual_norm(lam) - floor

@@ -33,6 +33,8 @@ class WGCV(Rule):
         return jnp.zeros(())
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
+        if projected._probe is not None:
+            return GCV().choose(projected, state)
         total = state + _stationary_weight(
             projected, projected._problem.least_singular_value() ** 2
         )

@@ -1,0 +1,85 @@
+"""Small problems and comparisons that several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
+
+
+def data_file(name):
+    """A file of other people's data, which is not in the repository."""
+    path = Path(os.environ.get("JFLEX_DATA", ROOT.parent / "shared" / "data")) / name
+    if not path.exists():
+        pytest.skip(f"{name} is third-party data; put it in a folder and set JFLEX_DATA")
+    return path
+
+
+def random(shape, seed=0, dtype=float):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *np.atleast_1d(shape)))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def small_problem(m=40, n=32, *, dtype=float, decay=2.0, noise=0.02, seed=0):
+    """A dense problem with singular values from 1 to 10**-decay, and a sparse solution."""
+    rank = min(m, n)
+    U, V = (np.linalg.qr(random((k, rank), seed + k, dtype))[0] for k in (m, n))
+    V = U + 0.05 * V if m == n else V  # near normal, which FGMRES needs
+    A = U * np.logspace(0, -decay, rank) @ V.conj().T
+    x = random(n, seed + 1, dtype) * (np.arange(n) % 5 == 0)
+    e = random(m, seed + 2, dtype)
+    e *= noise * np.linalg.norm(A @ x) / np.linalg.norm(e)
+    return SimpleNamespace(A=A, b=A @ x + e, x=x, noise=np.linalg.norm(e))
+
+
+def gap(a, b):
+    """‖a − b‖ / ‖b‖."""
+    a, b = np.asarray(a), np.asarray(b)
+    assert a.shape == b.shape
+    return np.linalg.norm(a.astype(complex) - b) / np.linalg.norm(b.astype(complex))
+
+
+def matrix_of(fn, shape):
+    """The dense matrix of a linear function."""
+    units = np.eye(np.prod(shape, dtype=int)).reshape(-1, *shape)
+    return np.asarray(jax.vmap(lambda x: fn(x).ravel())(units)).T
+
+
+def check_gradient(loss, parameters, gradient=None, *, step=1e-6, tolerance=1e-5):
+    """Compare the gradient with central differences, along a random direction in each leaf."""
+    loss = jax.jit(loss)
+    gradient = jax.jit(jax.grad(loss))(parameters) if gradient is None else gradient
+    leaves, tree = jax.tree.flatten(parameters)
+    for i, (path, slope) in enumerate(jax.tree.leaves_with_path(gradient)):
+        leaf = np.asarray(leaves[i])
+        direction = random(leaf.size, i, leaf.dtype).reshape(leaf.shape) * np.abs(leaf).mean()
+        up, down = (
+            float(loss(tree.unflatten([*leaves[:i], leaf + h * direction, *leaves[i + 1 :]])))
+            for h in (step, -step)
+        )
+        expected = (up - down) / (2 * step)
+        assert abs(expected) > 1e-7 * abs(up), f"{path} has no effect, so this checks nothing"
+        found = np.sum(np.asarray(slope) * direction).real
+        assert found == pytest.approx(expected, rel=tolerance, abs=1e-14 / step * abs(up)), path
+
+
+def run_python(*arguments, cwd=None, **environment):
+    """Run a fresh interpreter, with JAX's default settings, and return what it printed."""
+    inherited = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=inherited | environment,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -1,0 +1,75 @@
+"""Run by test_sharding.py in processes of their own, since the device count is set at start-up."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from helpers import gap, random
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jflex
+
+PSF = np.array([[1, 2, 1], [2, 6, 3], [0, 1, 1]]) / 17
+
+
+def run(b, **options):
+    return jflex.solve(
+        jflex.Blur(PSF, b.shape), b, lam=jflex.Discrepancy(noise_level=0.3), max_steps=40, **options
+    )
+
+
+def split(array, kind=AxisType.Auto):
+    mesh = jax.make_mesh((jax.device_count(),), ("devices",), axis_types=(kind,))
+    sharding = NamedSharding(mesh, PartitionSpec("devices"))
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def batch(kind=AxisType.Auto):
+    data = random((4, 12, 12))
+    found = jax.jit(jax.vmap(run))(split(data, kind))
+    for shard in found.x.addressable_shards:
+        assert gap(shard.data, [run(b).x for b in data[shard.index[0]]]) < 1e-10
+        assert len(shard.data) == 4 // jax.device_count()
+
+
+def one_large_problem(kind=AxisType.Auto):
+    b = random((128, 128))
+
+    def compiled(b):
+        return jax.jit(lambda b: run(b).x).lower(b).compile()
+
+    whole, sharded = compiled(b), compiled(split(b, kind))
+    assert gap(sharded(split(b, kind)), whole(b)) < 1e-10
+    memory = [c.memory_analysis().temp_size_in_bytes for c in (sharded, whole)]
+    assert memory[0] < 0.35 * memory[1], memory
+
+
+def gradient():
+    b, slope = random((64, 64)), jax.jit(jax.grad(lambda b: jnp.sum(run(b).x ** 2)))
+    assert gap(slope(split(b)), slope(b)) < 1e-9
+
+
+def explicit():
+    batch(AxisType.Explicit)
+    one_large_problem(AxisType.Explicit)
+
+
+def process(port, index):
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        2,
+        int(index),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+    batch()
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    globals()[sys.argv[1]](*sys.argv[2:])
+    print("agrees")

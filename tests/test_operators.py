@@ -1,0 +1,110 @@
+"""Blur, matrices, functions and their algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.sparse
+from helpers import gap, matrix_of, random
+from jax.experimental import sparse
+
+from jflex import Blur, as_operator, check_adjoint
+
+MODES = {"reflect": "reflect", "periodic": "wrap", "zero": "constant"}
+
+
+@pytest.mark.parametrize("boundary", MODES)
+@pytest.mark.parametrize(
+    ("shape", "psf_shape"),
+    [
+        ((17,), (4,)),
+        ((7,), (16,)),
+        ((12, 15), (3, 5)),
+        ((12, 15), (4, 2)),
+        ((16, 16), (16, 16)),
+        ((13, 18), (13, 18)),
+        ((6, 7, 8), (2, 3, 4)),
+        ((6, 7, 8), (6, 7, 8)),
+    ],
+)
+def test_blur_is_scipys_convolution(boundary, shape, psf_shape):
+    x, psf = random(shape), random(psf_shape, 1)
+    A = Blur(psf, shape, boundary=boundary)
+    image, error = jax.jit(lambda A: (A(x), check_adjoint(A)))(A)
+    assert gap(image, scipy.ndimage.convolve(x, psf, mode=MODES[boundary])) < 1e-13
+    assert error < 1e-14
+
+
+@pytest.mark.parametrize("size", [3, 14])
+@pytest.mark.parametrize(("x_type", "psf_type"), [(complex, float), (float, complex)])
+def test_complex_blur(size, x_type, psf_type):
+    x, psf = random((14, 15), 0, x_type), random((size, size), 1, psf_type)
+    A = Blur(psf, x.shape)
+    assert gap(A(x), scipy.ndimage.convolve(x, psf)) < 1e-13
+    assert check_adjoint(A) < 1e-14
+
+
+@pytest.mark.parametrize("psf_shape", [(3, 4), (12, 13)])
+def test_blur_along_chosen_axes(psf_shape):
+    x, psf = random((13, 14, 12)), random(psf_shape, 1)
+    assert gap(Blur(psf, x.shape)(x), scipy.ndimage.convolve(x, psf[:, :, None])) < 1e-13
+    turned = Blur(psf, x.shape, axes=(-1, 0))
+    assert gap(turned(x), scipy.ndimage.convolve(x, psf.T[:, None, :])) < 1e-13
+    assert check_adjoint(turned) < 1e-14
+
+
+M = random((7, 6), dtype=complex) * (random((7, 6), 1) > 0)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        np.asarray,
+        scipy.sparse.csr_matrix,
+        scipy.sparse.csc_array,
+        scipy.sparse.lil_matrix,
+        lambda M: sparse.BCOO.fromdense(M, nse=M.size),
+        lambda M: sparse.BCOO.fromdense(M, n_batch=1),
+        sparse.BCSR.fromdense,
+        sparse.CSR.fromdense,
+        sparse.CSC.fromdense,
+        sparse.COO.fromdense,
+    ],
+)
+def test_matrices(make, standard_promotion):
+    A, x, y = as_operator(make(M), in_shape=(2, 3)), random((2, 3)), random(7, 2, complex)
+    assert gap(A(x), M @ x.ravel()) < 1e-14
+    assert gap(A.adjoint(y), (M.conj().T @ y).reshape(2, 3)) < 1e-14
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: jnp.cumsum(x, axis=0)[::2],
+        lambda x: jnp.fft.fft2(x)[1:],
+        lambda x: jnp.fft.irfft(jnp.fft.rfft(x)[:, :2], 4),
+        lambda x: jax.lax.scan(lambda c, row: (0.5 * c + row,) * 2, jnp.zeros(4), x)[1],
+        lambda x: jax.lax.map(lambda row: row[::-1] - row, x),
+    ],
+)
+def test_the_adjoint_of_a_function_is_derived(fn):
+    A = as_operator(fn, in_shape=(5, 4))
+    y = random(A.out_shape, 1, complex)
+    assert gap(A.adjoint(y).ravel(), matrix_of(fn, (5, 4)).conj().T @ y.ravel()) < 1e-14
+
+
+def test_algebra():
+    B, C = random((6, 4)), random((7, 4), 1)
+    A = np.float64(2) * as_operator(M) @ as_operator(B) - (1j * as_operator(C)) / 4
+    expected = 2 * M @ B - 0.25j * C
+    assert (A.in_shape, A.out_shape) == ((4,), (7,))
+    assert gap(matrix_of(A, (4,)), expected) < 1e-14
+    assert gap(matrix_of(A.H, (7,)), expected.conj().T) < 1e-14
+    assert gap(A.H.H @ np.ones(4), expected.sum(axis=1)) < 1e-14
+
+
+def test_a_wrong_adjoint_is_seen_even_in_a_large_operator():
+    with pytest.warns(UserWarning, match="dot test"):
+        A = as_operator(lambda x: x, in_shape=(600, 600), adjoint=lambda y: 1.05 * y)
+    assert check_adjoint(A) == pytest.approx(0.05)

@@ -1,0 +1,27 @@
+"""Several devices, and several processes on loopback."""
+
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from helpers import ROOT, run_python
+
+SCRIPT = ROOT / "tests" / "sharded.py"
+
+
+@pytest.mark.parametrize("case", ["batch", "one_large_problem", "gradient", "explicit"])
+def test_four_devices(case):
+    assert "agrees" in run_python(SCRIPT, case, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4")
+
+
+def test_a_batch_over_two_processes():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        port = listener.getsockname()[1]
+
+    def process(index):
+        options = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "GLOO_SOCKET_IFNAME": "lo"}
+        return run_python(SCRIPT, "process", port, index, **options)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert all("agrees" in printed for printed in pool.map(process, range(2)))
