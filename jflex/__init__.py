@@ -3,14 +3,21 @@
 Public is what `__all__` lists here, in `jflex.problems` and in `jflex.plot`. All else is private.
 """
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from jflex._solution import Decomposition, History, Solution, Status
 from jflex._solve import solve
 from jflex.krylov.projected import Projected
 from jflex.methods.base import Iterate, Method, Problem
 from jflex.methods.flexible import FGMRES, FLSMR, FLSQR
+from jflex.methods.irn import IRN, PIRN
+from jflex.methods.mmgks import MMGKS
+from jflex.methods.proximal import FISTA, SpaRSA
 from jflex.operators.base import Operator
 from jflex.operators.blur import Blur
 from jflex.operators.convert import as_operator, check_adjoint
+from jflex.operators.parallel_beam import ParallelBeam
 from jflex.priors.base import Prior, Reweighted, WeightContext
 from jflex.priors.lp import TV, GroupLp, Lp
 from jflex.priors.transforms import DCT, Gradient, Transform
@@ -20,7 +27,55 @@ from jflex.rules.discrepancy import Discrepancy, Secant
 from jflex.rules.gcv import GCV, WGCV
 from jflex.rules.optimal import Optimal
 from jflex.rules.stopping import SmallChange, SmallResidual, StopContext, StoppingRule
-from jflex.operators.parallel_beam import ParallelBeam
-from jflex.methods.mmgks import MMGKS
-from jflex.methods.irn import IRN, PIRN
-from jflex.methods.proximal import FISTA, SpaRSA
+
+__all__ = [
+    "DCT",
+    "FGMRES",
+    "FISTA",
+    "FLSMR",
+    "FLSQR",
+    "GCV",
+    "IRN",
+    "MMGKS",
+    "PIRN",
+    "TV",
+    "WGCV",
+    "Blur",
+    "Decomposition",
+    "Discrepancy",
+    "Gradient",
+    "GroupLp",
+    "History",
+    "Iterate",
+    "Lp",
+    "Method",
+    "Operator",
+    "Optimal",
+    "ParallelBeam",
+    "Prior",
+    "Problem",
+    "Projected",
+    "Reweighted",
+    "Rule",
+    "Secant",
+    "SmallChange",
+    "SmallResidual",
+    "Solution",
+    "SpaRSA",
+    "Status",
+    "StopContext",
+    "StoppingRule",
+    "Transform",
+    "Wavelet",
+    "WeightContext",
+    "as_operator",
+    "check_adjoint",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """`jflex.problems` and `jflex.plot`, imported on first use."""
+    if name in ("plot", "problems"):
+        return _importlib.import_module(f"jflex.{name}")
+    raise AttributeError(f"module 'jflex' has no attribute {name!r}")

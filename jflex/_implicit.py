@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import divide, eps, inner, norm, times
+from jflex._numerics import divide, eps, held_constant, inner, norm, times
 from jflex._solution import Solution
 from jflex.methods.base import Method, Minimiser, Problem
 from jflex.methods.lifted import Space
@@ -47,8 +47,7 @@ def require_minimiser(method: Method, problem: Problem) -> None:
 
 def without_derivatives(run: Callable[[], Solution]) -> Solution:
     """`run()`, with everything it closes over held constant, so that it saves no tape."""
-    arrays, rest = eqx.partition(eqx.filter_closure_convert(run), eqx.is_array)
-    return eqx.combine(lax.stop_gradient(arrays), rest)()
+    return held_constant(eqx.filter_closure_convert(run))()
 
 
 def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> Solution:
@@ -124,9 +123,11 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         options = {"tol": eps(u) ** 0.7, "maxiter": _MOST_STEPS, "M": lambda v: v / diagonal[None]}
         return jax.scipy.sparse.linalg.cg(H, rhs, **options)[0]
 
+    def hessian(v: Array) -> Array:  # the ridge keeps a minimiser that is not unique from NaN
+        return slopes(v, jnp.zeros_like(lam))[0] + eps(u) * diagonal[None] * v
+
     def solve(rhs: Array) -> Array:  # JAX's `cg` cannot be transposed by itself
-        zero = jnp.zeros_like(lam)
-        return lax.custom_linear_solve(lambda v: slopes(v, zero)[0], rhs, cg, symmetric=True)
+        return lax.custom_linear_solve(hessian, rhs, cg, symmetric=True)
 
     g, gap_per_lam = slopes(jnp.zeros_like(u), jnp.ones_like(lam))
     gap_per_u = jax.grad(lambda u: condition(u, lam)[1])(u)

@@ -167,6 +167,11 @@ def check_shape(name: str, shape: Shape, expected: Shape, role: str) -> None:
             "Its last axis looks like colour channels or a batch: build A for the whole shape, "
             "or map over that axis with jax.vmap(..., in_axes=-1)."
         )
+    elif len(expected) == 1:
+        cure = (
+            "If A is a PSF, pass jflex.Blur(psf, b.shape). If it is a matrix, it needs a row for "
+            "each entry of b and a column for each entry of x."
+        )
     else:
         cure = f"Build A for this shape, or pass the {name} that A was built for."
     raise ValueError(f"{name} has shape {shape}, but A's {role} has shape {expected}. {cure}")

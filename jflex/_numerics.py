@@ -38,6 +38,11 @@ def at_precision(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
+def held_constant(tree: PyTree) -> PyTree:
+    """`tree`, with no derivative through its arrays."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """a @ b at full precision, which accelerators do not use unless asked."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

@@ -1,6 +1,7 @@
 """`solve`: check the arguments, fill in the defaults and compile."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jflex._implicit import attach_derivatives, require_minimiser, without_deriv
 from jflex._inputs import as_array, as_choice, as_count, as_nonnegative, fit_shape
 from jflex._numerics import at_precision, like
 from jflex._run import run_method
+from jflex._sharding import call_with_automatic_sharding
 from jflex._solution import Solution, Status
 from jflex.methods.base import Method, Problem
 from jflex.methods.flexible import FLSQR
@@ -23,7 +25,7 @@ from jflex.priors.base import Prior, transform_of
 from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.optimal import Optimal
-from jflex.rules.stopping import Never, StoppingRule
+from jflex.rules.stopping import Never, SmallResidual, StoppingRule
 
 
 def solve(
@@ -89,15 +91,15 @@ def solve(
         )
 
     choices = _floats_as_arrays((A, prior or Lp(1), method, lam, stop or Never()))
-    return _solve(
-        *choices,
-        b,
-        like_x("x0", x0),
-        like_x("x_true", x_true),
+    compiled = functools.partial(
+        _solve,
         max_steps=as_count("max_steps", max_steps),
         gradient=as_choice("gradient", gradient, ("unrolled", "plain", "implicit")),
         keep_basis=bool(keep_basis),
         progress=bool(progress),
+    )
+    return call_with_automatic_sharding(
+        compiled, *choices, b, like_x("x0", x0), like_x("x_true", x_true)
     )
 
 
@@ -150,6 +152,15 @@ def _solve(
     method.check(problem)
     if isinstance(stop, str):
         stop = at_precision(method.default_stop(problem), dtype)
+    if (
+        isinstance(stop, SmallResidual)
+        and stop.residual_norm is None
+        and type(rule).target is Rule.target
+    ):
+        raise ValueError(
+            "stop=SmallResidual() has nothing to compare with, since lam has no target. "
+            "Pass SmallResidual(residual_norm), or lam=Discrepancy(noise_norm)."
+        )
     x_true = None if x_true is None else like(x_true, b)
 
     def run() -> Solution:

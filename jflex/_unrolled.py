@@ -25,7 +25,7 @@ from jflex._loop import (
     keep_if_stopped,
     unfinished,
 )
-from jflex._numerics import batch_max
+from jflex._numerics import batch_max, held_constant
 
 Inputs = tuple[Sequence[Stage], PyTree, Run]
 
@@ -34,7 +34,7 @@ def iterate_unrolled(
     stages: Sequence[Stage], judge: Judge, state: PyTree, run: Run, keep_state: bool
 ) -> tuple[PyTree, Run]:
     """`iterate`, with a reverse pass. The steps and the judge must be free of closures."""
-    return _iterate((stages, state, run), judge, keep_state)
+    return _iterate((stages, state, run), held_constant(judge), keep_state)
 
 
 @eqx.filter_custom_vjp
@@ -67,7 +67,7 @@ def _forward(perturbed: Any, inputs: Inputs, judge: Judge, keep_state: bool) -> 
 
 @_iterate.def_bwd
 def _reverse(saved: Any, cotangents: Any, perturbed: Any, inputs: Inputs, *_: Any) -> Any:
-    (*earlier, stage), first_state, _first_run = inputs
+    (*earlier, stage), first_state, _ = inputs
     tape, last_state, run = saved
     buffers = _split(last_state)[0]
     parameters, constants = eqx.partition(stage.step, perturbed[0][-1].step)
@@ -103,7 +103,11 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Any, inputs: Inputs, *_: An
     )
     d_stages = eqx.filter([*earlier, stage], False)
     d_stages[-1] = d_stages[-1]._replace(step=d_parameters)
-    d_run = Run(None, jnp.where(run.steps == 0, d_x, 0), d_records, None, None, None)  # type: ignore[arg-type]
+    d_run = eqx.filter(
+        run, False
+    )._replace(  # the steps overwrite every record but the first
+        x=jnp.where(run.steps == 0, d_x, 0), records=d_records.at[1:].set(0)
+    )
     return d_stages, d_state, d_run
 
 

@@ -82,7 +82,7 @@ def convergence(
         raise ValueError(f"quantity={quantity!r} is unknown. Use one of {list(_LABELS)}.")
     if quantity == "error" and any(s.history.error is None for s in solutions.values()):
         raise ValueError(
-            "A solution has no error history. Pass x_true to solve, or plot quantity='residual_norm'."
+            "A solution has no error history. Pass x_true to solve, or plot another quantity."
         )
     ax = ax or plt.subplots(figsize=(5.5, 3.5), layout="constrained")[1]
     for label, solution in solutions.items():

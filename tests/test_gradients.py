@@ -172,7 +172,7 @@ def test_gradients_are_finite_in_degenerate_cases(method, lam, gradient):
 def test_the_slope_at_zero_lam_is_the_one_sided_derivative():
     P = small_problem()
     f = jax.jit(jax.value_and_grad(lambda lam: solve(P.A, P.b, lam=lam, max_steps=6).x[0]))
-    assert f(0.0)[1] == pytest.approx((f(1e-10)[0] - f(0.0)[0]) / 1e-10, rel=1e-4)
+    assert float(f(0.0)[1]) == pytest.approx(float(f(1e-10)[0] - f(0.0)[0]) / 1e-10, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -245,7 +245,7 @@ def test_a_batch_equals_the_loop_with_gradients_either_way_round():
     )
     assert len(set(batched[1].steps.tolist())) == 4
     for ours, expected in zip(*map(jax.tree.leaves, (batched, looped)), strict=True):
-        assert gap(ours, expected) < 1e-10
+        assert np.linalg.norm(np.asarray(ours) - expected) <= 1e-10 * np.linalg.norm(expected)
 
     def total(p, data):
         return jax.vmap(run, (None, 0, 0, None))(p, data, noises, P.A)[0].sum()

@@ -69,7 +69,7 @@ def test_rank_deficient_A_gives_a_least_squares_solution(method, dtype):
         A = random((32, rank), seed) @ random((rank, 32), seed + 10)
         best = np.linalg.lstsq(A, P.b)[0]
         solution = solve(A, P.b.astype(dtype), method=method, lam=0, max_steps=150)
-        x, tolerance = np.asarray(solution.x), np.finfo(dtype).eps ** 0.4
+        x, tolerance = np.asarray(solution.x), float(np.finfo(dtype).eps) ** 0.4
         assert gap(A @ x, A @ best) < tolerance, rank
         assert np.linalg.norm(x) < 20 * np.linalg.norm(best), rank
         assert solution.residual_norm == pytest.approx(np.linalg.norm(A @ x - P.b), rel=tolerance)
@@ -114,7 +114,7 @@ def test_history_repeats_its_last_value():
 def test_secant_stops_once_the_residual_is_below_the_target():
     solution = solve(P.A, P.b, lam=jflex.Secant(P.noise), max_steps=30)
     below = np.asarray(solution.history.residual_norm) < 1.01 * P.noise
-    assert solution.status == Status.CONVERGED and solution.steps == 1 + np.argmax(below)
+    assert solution.status == Status.CONVERGED and int(solution.steps) == 1 + np.argmax(below)
 
 
 @pytest.mark.parametrize("method", [jflex.FLSMR(), jflex.MMGKS(), jflex.PIRN(), jflex.SpaRSA()])

@@ -1,24 +1,23 @@
 """Majorise-minimise on a small recycled subspace."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._inputs import as_count
 from jflex._numerics import dots, eps, inner, like, matmul, norm, normalise, signs, times
-from jflex.krylov.projected import Affine, Projected, Probe
+from jflex.krylov.projected import Affine, Probe, Projected
 from jflex.krylov.recycled import gram, root
 from jflex.methods.base import Iterate, Minimiser, Problem
 from jflex.methods.lifted import Lifted, Space
 from jflex.methods.subspace import Expansion, Subspace
+from jflex.operators.base import Operator
 from jflex.priors.base import evaluate
+from jflex.priors.transforms import AbstractTransform
+from jflex.rules.base import Rule
 from jflex.rules.gcv import GCV, WGCV
 from jflex.rules.optimal import Optimal
 from jflex.rules.stopping import SmallChange, StoppingRule
-from jflex.operators.base import Operator
-from jflex.priors.transforms import AbstractTransform
-from jflex.rules.base import Rule
 
 
 class _State(eqx.Module):

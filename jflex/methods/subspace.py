@@ -21,6 +21,7 @@ class Expansion(NamedTuple):
     S: list[Lifted]
     small: Tikhonov
     back: Array
+    settled_at: Array  # the λ for which the gradient is mere rounding noise, or else −1
 
 
 class Subspace(eqx.Module):
@@ -40,16 +41,20 @@ class Subspace(eqx.Module):
     ) -> Expansion:
         """Add the preconditioned gradient of ‖Au − b‖² + λ Σ curvatureᵢ |sᵢ|², and project."""
         point = self.point
-        gradient, _ = normalise(divide(space.descent(point, b, lam, curvature), diagonal))
+        descent = space.descent(point, b, lam, curvature)
+        gradient, _ = normalise(divide(descent, diagonal))
         size, (r, misfit) = norm(point.u), normalise(b - point.Au)
         S = [point.over(size), space.lift(gradient), *self.recent]
         fit, penalty = gram([*(v.Au for v in S), r]), gram([v.s for v in S], curvature)
-        return Expansion(S, *pencil(fit, penalty, misfit, size))
+        gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(fit).real[:-1].max()))
+        settled = norm(descent) < 16 * eps(size) * gain * misfit
+        return Expansion(S, *pencil(fit, penalty, misfit, size), jnp.where(settled, lam, -1))
 
     def move(self, expansion: Expansion, lam: Array) -> Self:
         """Go to the minimiser for this λ."""
         y = matmul(expansion.back, expansion.small.solution(lam))
-        y = jnp.where(norm(y) < 4 * eps(lam) * norm(self.point.u), 0, y)  # mere rounding noise
+        noise = (lam == expansion.settled_at) | (norm(y) < 4 * eps(lam) * norm(self.point.u))
+        y = jnp.where(noise, 0, y)
         step = combination(y, expansion.S)
         length = norm(step.u)
         drift, trusted = _follow_drift(self.drift, jax.lax.stop_gradient(divide(y, length)))

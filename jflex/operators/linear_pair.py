@@ -1,5 +1,6 @@
 """Declare two functions each other's transpose, for every JAX transformation."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +17,19 @@ def apply_linear(forward: Linear, transpose: Linear, x: Array, out_shape: Shape)
     """forward(x), differentiated in x by calling `forward` and `transpose`, never by tracing them.
 
     `custom_vjp` would rule out forward mode, and `linear_call` cannot be batched.
-    `custom_linear_solve` has every rule needed, but only for square maps, so it is handed the
-    square map (x, y) ↦ (0, forward(x)) as its "solver". Values the functions close over get
-    no derivative.
+    `custom_linear_solve` has every rule needed, but only for square maps, so its "solver" is
+    `forward` padded with zeros to a square. Values the functions close over get no derivative.
     """
+    size = max(x.size, math.prod(out_shape))
 
-    def there(_: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.zeros_like(pair[0]), forward(pair[0])
+    def padded(array: Array) -> Array:
+        return jnp.pad(array.ravel(), (0, size - array.size))
 
-    def back(_: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return transpose(pair[1]), jnp.zeros_like(pair[1])
+    def cropped(vector: Array, shape: Shape) -> Array:
+        return vector[: math.prod(shape)].reshape(shape)
 
-    return lax.custom_linear_solve(lambda v: v, (x, jnp.zeros(out_shape, x.dtype)), there, back)[1]
+    def square(fn: Linear, shape: Shape) -> Callable[[Any, Array], Array]:
+        return lambda _, vector: padded(fn(cropped(vector, shape)))
+
+    there, back = square(forward, x.shape), square(transpose, out_shape)
+    return cropped(lax.custom_linear_solve(lambda v: v, padded(x), there, back), out_shape)

@@ -30,7 +30,7 @@ def dot_test(A: Operator, dtype: Any) -> Array:
     Ax = A(x)
 
     def error(y: Array) -> Array:
-        gap = inner(*matched(Ax, y)) - inner(*matched(A.adjoint(y), x))
+        gap = inner(*matched(Ax, y)) - inner(x, A.adjoint(y).astype(x.dtype))
         return divide(jnp.abs(gap), norm(Ax)) / norm(y)
 
     # A random y is nearly orthogonal to Ax, which hides a wrong adjoint of a large operator.

@@ -79,7 +79,7 @@ def project(geometry: Geometry, image: Array) -> Array:
 
 
 def backproject(geometry: Geometry, sinogram: Array) -> Array:
-    """The transpose of `project`: for each pixel, a sum over the few rays of each angle that hit."""
+    """The transpose of `project`: for each pixel, a sum over the few rays that hit it."""
     (height, width), spacing = geometry.shape, geometry.spacing
     cos, sin, a, b = geometry.directions()
     taps = math.floor(1.415 / spacing) + 1

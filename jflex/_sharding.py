@@ -1,0 +1,29 @@
+"""Accept arrays on explicit meshes, which `jax.make_mesh` builds by default."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jflex._solution import Solution
+
+
+def call_with_automatic_sharding(solve: Callable[..., Solution], *arguments: PyTree) -> Solution:
+    """solve(*arguments), with the compiler choosing how each array inside is split.
+
+    On an explicit mesh every operation would otherwise have to be told. There the Solution
+    comes back whole on each device, apart from a batch axis of `vmap`, which keeps its sharding.
+    """
+    arrays, rest = eqx.partition(arguments, lambda leaf: isinstance(leaf, jax.Array))
+    meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves(arrays))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return solve(*arguments)
+    automatic = jax.sharding.auto_axes(
+        lambda arrays: solve(*eqx.combine(arrays, rest)),
+        axes=mesh.explicit_axes,
+        out_sharding=NamedSharding(mesh, PartitionSpec()),
+    )
+    return automatic(arrays)
