@@ -50,7 +50,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def inner(x: Array, y: Array) -> Array:
     """xᴴy, for arrays of any one shape."""
-    return matmul(x.ravel().conj(), y.ravel())
+    return jnp.sum(x.ravel().conj() * y.ravel())
 
 
 @jax.custom_jvp
@@ -95,8 +95,8 @@ def divide(x: Array, denominator: Array) -> Array:
 @jax.custom_jvp
 def norm(x: Array) -> Array:
     """The 2-norm of all of x. It neither overflows nor underflows, and its slope at 0 is 0."""
-    peak = jnp.max(jnp.abs(x), initial=0)
-    unit = jnp.where(peak > 0, peak, 1)
+    bound = jnp.sum(jnp.abs(x.real) + jnp.abs(x.imag))  # on a CPU a sum is faster than a maximum
+    unit = jnp.where(bound > 0, bound, 1)
     return unit * jnp.sqrt(jnp.sum(abs2(x / like(unit, x))))
 
 

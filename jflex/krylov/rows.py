@@ -61,8 +61,9 @@ def add_outer(rows: Rows, count: Array, *pairs: tuple[Coefficients, Vector]) -> 
         return sum((jnp.outer(first(count, c), w) for c, w in pairs), rows)
 
     def add_row(i: Array, rows: Rows) -> Rows:
-        row = sum((entry(c, i) * w for c, w in pairs), entry(rows, i))
-        return lax.dynamic_update_index_in_dim(rows, row, i, 0, allow_negative_indices=False)
+        update = sum((entry(c, i) * w for c, w in pairs[1:]), entry(pairs[0][0], i) * pairs[0][1])
+        row = lax.dynamic_slice_in_dim(rows, i, 1, allow_negative_indices=False) + update[None]
+        return lax.dynamic_update_slice_in_dim(rows, row, i, 0, allow_negative_indices=False)
 
     return lax.fori_loop(0, count, add_row, rows)
 
@@ -92,17 +93,21 @@ def orthogonalise(rows: Rows, count: Array, w: Vector) -> tuple[Vector, Coeffici
         return orthogonalise_whole(rows, count, w)
 
     def remove(number: Array, carry: tuple) -> tuple:
-        w, h, swept = carry
+        w, early, swept = carry
         indices, block = _block(rows, count, jnp.maximum(number, 0))
         c = jnp.where(indices >= 0, dots([(row, w) for row in block]), 0)
-        swept = jnp.where(number < 0, 0, jnp.hypot(swept, norm(c)))
-        return _add_rows(w, -c, block), _add_at(h, indices, c), swept
+        removed = _add_at(jnp.zeros_like(swept), indices, c)
+        early, swept = (
+            jnp.where(number < 0, early + removed, early),
+            jnp.where(number < 0, 0, swept + removed),
+        )
+        return _add_rows(w, -c, block), early, swept
 
     def sweep(carry: tuple) -> tuple:
         w, h, _, sweeps, _ = carry
-        w, h, swept = lax.fori_loop(-1, _blocks(count), remove, (w, h, zero))
+        w, h, swept = lax.fori_loop(-1, _blocks(count), remove, (w, h, h))
         left = norm(w)
-        return w, h, left, sweeps + 1, (swept > left) & (sweeps < 2)
+        return w, h + swept, left, sweeps + 1, (norm(swept) > left) & (sweeps < 2)
 
     zero = jnp.zeros((), w.real.dtype)
     start = w, jnp.zeros(len(rows), w.dtype), zero, 0, jnp.array(True)

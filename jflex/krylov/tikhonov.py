@@ -128,15 +128,24 @@ def _svd(matrix: Array, columns: Array | None) -> tuple[Array, Array, Array]:
     """The thin SVD, computed on the smallest of a few corners that holds the columns in use."""
     width = matrix.shape[1]
     if columns is None or width <= 32:
-        return jnp.linalg.svd(matrix, full_matrices=False)
+        return _thin_svd(matrix)
 
     def on_corner(size: int) -> tuple[Array, Array, Array]:
-        U, sigma, Vh = jnp.linalg.svd(matrix[: size + 1, :size], full_matrices=False)
+        U, sigma, Vh = _thin_svd(matrix[: size + 1, :size])
         return jax.tree.map(lambda a: jnp.pad(a, (0, width - size)), (U, sigma, Vh))
 
     sizes = [size for size in _CORNERS if size < width] + [width]
     choice = sum((columns > size).astype(int) for size in sizes)
     return lax.switch(choice, [functools.partial(on_corner, size) for size in sizes])
+
+
+def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    default = functools.partial(lax.linalg.svd, full_matrices=False)
+    if matrix.shape[1] > 128:
+        return tuple(default(matrix))
+    # LAPACK's default wakes the BLAS threads, which then spin on the cores that XLA needs.
+    serial = functools.partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return tuple(lax.platform_dependent(matrix, cpu=serial, default=default))
 
 
 @jax.custom_jvp

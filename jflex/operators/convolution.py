@@ -5,12 +5,10 @@ overlaps entirely.
 """
 
 import abc
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -18,26 +16,23 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape
-from jflex._numerics import adjoint_of, like, on_parts
+from jflex._numerics import adjoint_of, anywhere, like, on_parts
 from jflex.operators.base import Operator, matched
+from jflex.operators.linear_pair import apply_family
 
 PAD_MODES = {"reflect": "symmetric", "periodic": "wrap", "zero": "constant"}
 
-# Past these sizes the FFT is faster to run or to compile.
-_MOST_TAPS = 121
-_MOST_TAPS_IN_A_ROW = 16
+_MOST_TAPS = 100  # with more, the FFT is faster
 
 
 def convolution(kernel: Array, shape: Shape, boundary: str) -> Operator:
     """The faster way for this kernel, which has one axis for each of the image's."""
     margins = tuple(((size - 1) // 2, size // 2) for size in kernel.shape)
     layout = shape, shape, margins, boundary, not jnp.iscomplexobj(kernel)
-    if kernel.size <= _MOST_TAPS and max(kernel.shape) <= _MOST_TAPS_IN_A_ROW:
+    if kernel.size <= _MOST_TAPS:
         return _Direct(*layout, kernel)
-    axes = tuple(axis for axis, size in enumerate(kernel.shape) if size > 1)
-    grid = tuple(scipy.fft.next_fast_len(shape[i] + kernel.shape[i] - 1, real=True) for i in axes)
-    transfer = (jnp.fft.fftn if jnp.iscomplexobj(kernel) else jnp.fft.rfftn)(kernel, grid, axes)
-    return _Fourier(*layout, transfer, grid, axes)
+    grid, axes = _grid(kernel, [n + sum(m) for n, m in zip(shape, margins, strict=True)])
+    return _Fourier(*layout, _fft(kernel, grid, axes), grid, axes)
 
 
 class _Convolution(Operator):
@@ -71,29 +66,44 @@ class _Convolution(Operator):
 
 class _Direct(_Convolution):
     def _shrink(self, extended: Array) -> Array:
-        return _correlate(extended, jnp.flip(self.kernel))
+        return _direct(like(self.kernel, extended), extended)
 
     def _spread(self, y: Array) -> Array:
-        return _correlate(jnp.pad(y, [(sum(m), sum(m)) for m in self.margins]), self.kernel.conj())
+        return _direct(jnp.flip(like(self.kernel, y)).conj(), _surround(self.kernel, y))
 
 
-def _correlate(x: Array, kernel: Array) -> Array:
-    """Σ kernel[j] x[i + j], a fused pass for each row of the kernel along its longest axis."""
-    shape = tuple(n - size + 1 for n, size in zip(x.shape, kernel.shape, strict=True))
-    axis = kernel.ndim - 1 - int(np.argmax(kernel.shape[::-1]))
-    rows = jnp.moveaxis(like(kernel, x), axis, -1).reshape(-1, kernel.shape[axis])
-    corners = np.array(list(np.ndindex(*kernel.shape[:axis], 1, *kernel.shape[axis + 1 :])))
-    window = functools.partial(lax.dynamic_slice, allow_negative_indices=False)
+def _direct(kernel: Array, x: Array) -> Array:
+    return apply_family(_sum_shifts, _sum_shifts_transposed, _by_fft, kernel, x)
 
-    def add_row(total: Array, row_and_corner: tuple[Array, Array]) -> tuple[Array, None]:
-        row, corner = row_and_corner
-        strip = window(x, list(corner), (*shape[:axis], x.shape[axis], *shape[axis + 1 :]))
-        shifts = (lax.slice_in_dim(strip, j, j + shape[axis], axis=axis) for j in range(len(row)))
-        return sum((row[j] * shifted for j, shifted in enumerate(shifts)), total), None
 
-    return lax.scan(
-        jax.checkpoint(add_row, prevent_cse=False), jnp.zeros(shape, x.dtype), (rows, corners)
-    )[0]
+def _surround(kernel: Array, y: Array) -> Array:
+    return jnp.pad(y, [(size - 1, size - 1) for size in kernel.shape])
+
+
+def _overlap(kernel: Array, x: Array) -> Shape:
+    return tuple(n - size + 1 for n, size in zip(x.shape, kernel.shape, strict=True))
+
+
+def _sum_shifts(kernel: Array, x: Array) -> Array:
+    def total() -> Array:
+        flipped = jnp.flip(kernel)
+        terms = [flipped[j] * _crop(x, j, shape) for j in np.ndindex(kernel.shape)]
+        return sum(terms[1:], terms[0])
+
+    # The branch keeps XLA from fusing the sum with its neighbours, which makes it 20 times slower.
+    shape = _overlap(kernel, x)
+    return lax.cond(anywhere(jnp.any(kernel != 0)), total, lambda: jnp.zeros(shape, x.dtype))
+
+
+def _sum_shifts_transposed(kernel: Array, y: Array) -> Array:
+    return _sum_shifts(jnp.flip(kernel), _surround(kernel, y))
+
+
+def _by_fft(kernel: Array, x: Array) -> Array:
+    """The same as `_sum_shifts`, with a far cheaper derivative in the kernel."""
+    grid, axes = _grid(kernel, x.shape)
+    full = _filter(x, _fft(kernel, grid, axes), grid, axes)
+    return _crop(full, [size - 1 for size in kernel.shape], _overlap(kernel, x))
 
 
 class _Fourier(_Convolution):
@@ -104,15 +114,26 @@ class _Fourier(_Convolution):
 
     def _shrink(self, extended: Array) -> Array:
         starts = [sum(margin) for margin in self.margins]
-        return _crop(self._filter(extended, self.kernel), starts, self.in_shape)
+        return _crop(_filter(extended, self.kernel, self.grid, self.axes), starts, self.in_shape)
 
     def _spread(self, y: Array) -> Array:
         y = jnp.pad(y, [(sum(margin), 0) for margin in self.margins])
-        return _crop(self._filter(y, self.kernel.conj()), [0] * y.ndim, y.shape)
+        return _crop(_filter(y, self.kernel.conj(), self.grid, self.axes), [0] * y.ndim, y.shape)
 
-    def _filter(self, x: Array, transfer: Array) -> Array:
-        fft, ifft = (jnp.fft.rfftn, jnp.fft.irfftn) if self.real else (jnp.fft.fftn, jnp.fft.ifftn)
-        return ifft(fft(x, self.grid, self.axes) * transfer, self.grid, self.axes)
+
+def _grid(kernel: Array, extended: Sequence[int]) -> tuple[Shape, Shape]:
+    """Fast FFT sizes, and the axes they are for."""
+    axes = tuple(axis for axis, size in enumerate(kernel.shape) if size > 1) or (0,)
+    return tuple(scipy.fft.next_fast_len(extended[axis], real=True) for axis in axes), axes
+
+
+def _fft(x: Array, grid: Shape, axes: Shape) -> Array:
+    return (jnp.fft.fftn if jnp.iscomplexobj(x) else jnp.fft.rfftn)(x, grid, axes)
+
+
+def _filter(x: Array, transfer: Array, grid: Shape, axes: Shape) -> Array:
+    inverse = jnp.fft.ifftn if jnp.iscomplexobj(x) else jnp.fft.irfftn
+    return inverse(_fft(x, grid, axes) * transfer, grid, axes)
 
 
 def _crop(x: Array, starts: Sequence[int], shape: Shape) -> Array:

@@ -1,16 +1,20 @@
 """Declare two functions each other's transpose, for every JAX transformation."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
 
 from jflex._inputs import Shape
 
 Linear = Callable[[Array], Array]
+Family = Callable[[PyTree, Array], Array]  # (parameters, x), linear in x
 
 
 def apply_linear(forward: Linear, transpose: Linear, x: Array, out_shape: Shape) -> Array:
@@ -33,3 +37,32 @@ def apply_linear(forward: Linear, transpose: Linear, x: Array, out_shape: Shape)
 
     there, back = square(forward, x.shape), square(transpose, out_shape)
     return cropped(lax.custom_linear_solve(lambda v: v, padded(x), there, back), out_shape)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def apply_family(
+    forward: Family, transpose: Family, smooth: Family, parameters: PyTree, x: Array
+) -> Array:
+    """forward(parameters, x), differentiated in x as by `apply_linear`.
+
+    In the parameters JAX differentiates `smooth`, which computes the same as `forward`.
+    """
+    return forward(parameters, x)
+
+
+@functools.partial(apply_family.defjvp, symbolic_zeros=True)
+def _apply_family_jvp(
+    forward: Family, transpose: Family, smooth: Family, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    (parameters, x), (d_parameters, dx) = primals, tangents
+    y, terms = apply_family(forward, transpose, smooth, parameters, x), []
+    if not isinstance(dx, SymbolicZero):
+        there, back = (functools.partial(fn, parameters) for fn in (forward, transpose))
+        terms.append(apply_linear(there, back, dx, y.shape))
+    if not all(isinstance(d, SymbolicZero) for d in jax.tree.leaves(d_parameters)):
+        d_parameters = jax.tree.map(
+            lambda d: jnp.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d,
+            d_parameters,
+        )
+        terms.append(jax.jvp(lambda p: smooth(p, x), (parameters,), (d_parameters,))[1])
+    return y, sum(terms[1:], terms[0])

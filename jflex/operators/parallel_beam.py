@@ -7,15 +7,13 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape, as_count, as_number, as_numbers, as_positive, as_shape, is_traced
 from jflex._numerics import at_precision, on_parts
 from jflex.operators.base import Operator
-from jflex.operators.linear_pair import apply_linear
+from jflex.operators.linear_pair import apply_family
 from jflex.operators.rays import Geometry, backproject, project
 
 
@@ -93,27 +91,7 @@ def _as_angles(angles: ArrayLike) -> Array:
     return angles.ravel()
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _rays(back: bool, geometry: Geometry, x: Array) -> Array:
-    return (backproject if back else project)(geometry, x)
-
-
-@functools.partial(_rays.defjvp, symbolic_zeros=True)
-def _rays_jvp(back: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """In x, each direction is the other's transpose. In the geometry, JAX differentiates."""
-    (geometry, x), (d_geometry, dx) = primals, tangents
-    y = _rays(back, geometry, x)
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(back: bool, geometry: Geometry, x: Array) -> Array:
     there, transposed = (backproject, project) if back else (project, backproject)
-    terms = []
-    if not isinstance(dx, SymbolicZero):
-        pair = (functools.partial(fn, geometry) for fn in (there, transposed))
-        terms.append(apply_linear(next(pair), next(pair), dx, y.shape))
-    if not all(isinstance(d, SymbolicZero) for d in jax.tree.leaves(d_geometry)):
-        d_geometry = jax.tree.map(
-            lambda d: jnp.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d, d_geometry
-        )
-        terms.append(jax.jvp(lambda g: there(g, x), (geometry,), (d_geometry,))[1])
-    return y, sum(terms[1:], terms[0])
-
-
-_compiled = jax.jit(_rays, static_argnums=0)
+    return apply_family(there, transposed, there, geometry, x)

@@ -13,10 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jflex._inputs import Shape
 from jflex._numerics import eps
+
+_FUSED = 4  # terms added in one pass
 
 
 class Geometry(eqx.Module):
@@ -55,6 +57,7 @@ def project(geometry: Geometry, image: Array) -> Array:
         jnp.pad(v, [(0, size - len(v)), (2, 2 + size - v.shape[1])]) for v in (image, image.T)
     ]
     lines = jnp.concatenate(halves, axis=1)
+    rises = jnp.roll(lines, -1, axis=1) - lines  # two tables that share an index read fastest
     half = jnp.where(steep, 0, size + 4).astype(jnp.int32)
 
     # Along line i, a ray is at index first + i · drift.
@@ -72,8 +75,7 @@ def project(geometry: Geometry, image: Array) -> Array:
         left = jnp.floor(position)
         share = jnp.clip((position - left - 0.5) * sharpness + 0.5, 0, 1)
         index = i * lines.shape[1] + half + left.astype(jnp.int32)
-        near, far = _take(lines, index), _take(lines, index + 1)
-        return near + share * (far - near)
+        return _take(lines, index) + share * _take(rises, index)
 
     return _total(cross, size, first) / a
 
@@ -84,6 +86,7 @@ def backproject(geometry: Geometry, sinogram: Array) -> Array:
     cos, sin, a, b = geometry.directions()
     taps = math.floor(1.415 / spacing) + 1
     padded = jnp.pad(sinogram / a[:, None], [(0, 0), (taps, taps)])
+    shifted = [jnp.roll(padded, -tap, axis=1) for tap in range(taps)]
     x = jnp.arange(width, dtype=a.dtype)[None, :] - (width - 1) / 2
     y = (height - 1) / 2 - jnp.arange(height, dtype=a.dtype)[:, None]
     # The same quantities in units of detectors.
@@ -100,7 +103,7 @@ def backproject(geometry: Geometry, sinogram: Array) -> Array:
             jnp.clip((half_width - jnp.abs(start + tap - position)) * sharpness + 0.5, 0, 1)
             for tap in range(taps)
         )
-        terms = [length * _take(padded, index + tap) for tap, length in enumerate(lengths)]
+        terms = [length * _take(rays, index) for length, rays in zip(lengths, shifted, strict=True)]
         return sum(terms[1:], terms[0])
 
     return _total(smear, len(sinogram), x + y)
@@ -110,7 +113,13 @@ def _take(table: Array, index: Array) -> Array:
     return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _total(term: Callable[[Array], Array], count: int, example: PyTree) -> Array:
+def _total(term: Callable[[Array], Array], count: int, example: Array) -> Array:
     """term(0) + ... + term(count − 1). Its derivative recomputes the terms, and stores none."""
-    add = jax.checkpoint(lambda total, i: (total + term(i), None), prevent_cse=False)
-    return lax.scan(add, jnp.zeros_like(example), jnp.arange(count, dtype=jnp.int32))[0]
+
+    def add(total: Array, first: Array) -> tuple[Array, None]:
+        return sum((term(first + i) for i in range(_FUSED)), total), None
+
+    whole = count - count % _FUSED
+    firsts = jnp.arange(0, whole, _FUSED, dtype=jnp.int32)
+    total = lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros_like(example), firsts)[0]
+    return sum((term(jnp.int32(i)) for i in range(whole, count)), total)
