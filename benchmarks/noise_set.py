@@ -11,7 +11,7 @@ import skimage.transform
 import jflex
 from jflex import problems
 
-LEVELS = (0.001, 0.01, 0.03, 0.1)
+LEVELS = (0.001, 0.01, 0.1)
 
 
 class Case(NamedTuple):

@@ -1,6 +1,8 @@
 """Turn what users pass into clean arrays and options, or say what is wrong with it."""
 
+import inspect
 import operator
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -16,6 +18,14 @@ Axes = int | Sequence[int] | None
 def is_traced(value: Any) -> bool:
     """Whether `value` is abstract, so that its entries cannot be checked."""
     return isinstance(value, jax.core.Tracer)
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jflex", "equinox"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def as_array(name: str, value: Any, *, finite: bool = True) -> Array:

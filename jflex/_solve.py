@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -69,28 +69,18 @@ def solve(
     x0 = None if x0 is None else as_array("x0", x0)
     A = operator_for(A, b.shape, None if x0 is None else x0.shape)
     b = fit_shape("b", b, A.out_shape, "output")
+    x0, x_true = _like_x("x0", x0, A), _like_x("x_true", x_true, A)
 
-    def like_x(name: str, value: Any) -> Any:
-        return (
-            None if value is None else fit_shape(name, as_array(name, value), A.in_shape, "input")
-        )
-
-    if isinstance(lam, Optimal):
-        lam = Optimal(like_x("Optimal's x_true", lam.x_true))
-    elif isinstance(lam, str | type | eqx.Module):
-        _require(
-            "lam", lam, Rule, "a number, None, or a rule such as jflex.Discrepancy(noise_norm)"
-        )
-    elif lam is not None:
-        lam = Fixed(as_nonnegative("lam", lam))
+    rule, stop = _as_rule(lam, A), _as_stop(stop, lam)
     _require("prior", prior, Prior, "a prior such as jflex.Lp(1, transform=jflex.Wavelet())")
     _require("method", method, Method, "a method such as jflex.FLSQR()")
-    if not (isinstance(stop, str) and stop == "auto"):
-        _require(
-            "stop", stop, StoppingRule, "'auto', None, or a rule such as jflex.SmallChange(1e-3)"
+    prior = Lp(1) if prior is None else prior
+    if prior._has_free_coefficients() and (chosen := _pick(method, prior, A))._inverts_weights:
+        raise ValueError(
+            f"scale holds zeros, but {type(chosen).__name__} divides by it. Use a small positive "
+            "value for coefficients that should go free, or method=jflex.MMGKS()."
         )
 
-    choices = _floats_as_arrays((A, prior or Lp(1), method, lam, stop or Never()))
     compiled = functools.partial(
         _solve,
         max_steps=as_count("max_steps", max_steps),
@@ -98,9 +88,40 @@ def solve(
         keep_basis=bool(keep_basis),
         progress=bool(progress),
     )
-    return call_with_automatic_sharding(
-        compiled, *choices, b, like_x("x0", x0), like_x("x_true", x_true)
-    )
+    choices = _floats_as_arrays((A, prior, method, rule, stop))
+    return call_with_automatic_sharding(compiled, *choices, b, x0, x_true)
+
+
+def _like_x(name: str, value: Any, A: Operator) -> Any:
+    return None if value is None else fit_shape(name, as_array(name, value), A.in_shape, "input")
+
+
+def _as_rule(lam: Any, A: Operator) -> Rule | None:
+    if isinstance(lam, Optimal):
+        return Optimal(_like_x("x_true", lam.x_true, A))
+    if lam is not None and not isinstance(lam, str | type | eqx.Module):
+        return Fixed(as_nonnegative("lam", lam))
+    _require("lam", lam, Rule, "a number, None, or a rule such as jflex.Discrepancy(noise_norm)")
+    return cast(Rule | None, lam)
+
+
+def _as_stop(stop: Any, lam: Any) -> StoppingRule | str:
+    if isinstance(stop, str) and stop == "auto":
+        return "auto"
+    _require("stop", stop, StoppingRule, "'auto', None, or a rule such as jflex.SmallChange(1e-3)")
+    has_target = isinstance(lam, Rule) and type(lam).target is not Rule.target
+    if isinstance(stop, SmallResidual) and stop.residual_norm is None and not has_target:
+        raise ValueError(
+            "stop=SmallResidual() has nothing to compare with, since lam has no target. "
+            "Pass SmallResidual(residual_norm), or lam=Discrepancy(noise_norm)."
+        )
+    return Never() if stop is None else stop
+
+
+def _pick(method: Method | None, prior: Prior, A: Operator) -> Method:
+    if method is not None:
+        return method
+    return FLSQR() if transform_of(prior)._invertible(A.in_shape) else MMGKS()
 
 
 def _require(name: str, value: Any, kind: type, wanted: str) -> None:
@@ -145,27 +166,17 @@ def _solve(
     valid = _all_finite((b, x0, prior, rule))
     b = jnp.where(valid, b.astype(dtype), 0)
     start = jnp.zeros(A.in_shape, dtype) if x0 is None else jnp.where(valid, x0.astype(dtype), 0)
-    method = method or (FLSQR() if transform._invertible(A.in_shape) else MMGKS())
+    method = _pick(method, prior, A)
     rule = rule or at_precision(method._automatic_rule(A, b, transform), dtype)
     problem = Problem(prepared(A), b, start, prior, rule, x0 is not None, gradient == "plain")
     prior._check(problem._coefficient_shape)
     method.check(problem)
-    if isinstance(stop, str):
-        stop = at_precision(method.default_stop(problem), dtype)
-    if (
-        isinstance(stop, SmallResidual)
-        and stop.residual_norm is None
-        and type(rule).target is Rule.target
-    ):
-        raise ValueError(
-            "stop=SmallResidual() has nothing to compare with, since lam has no target. "
-            "Pass SmallResidual(residual_norm), or lam=Discrepancy(noise_norm)."
-        )
+    until = at_precision(method.default_stop(problem), dtype) if isinstance(stop, str) else stop
     x_true = None if x_true is None else like(x_true, b)
 
     def run() -> Solution:
         options = {"keep_basis": keep_basis, "progress": progress}
-        return run_method(method, problem, stop, max_steps, x_true=x_true, **options)
+        return run_method(method, problem, until, max_steps, x_true=x_true, **options)
 
     if gradient == "implicit":
         require_minimiser(method, problem)

@@ -6,9 +6,12 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
+
+import jflex
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -20,6 +23,20 @@ def data_file(name):
     if not path.exists():
         pytest.skip(f"{name} is third-party data; put it in a folder and set JFLEX_DATA")
     return path
+
+
+def slow(*values):
+    """A parameter set that only the full run takes."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+class After(jflex.StoppingRule):
+    """Stop after so many steps. The count is traced, so that every count shares one compilation."""
+
+    steps: float = eqx.field(converter=float)
+
+    def should_stop(self, context):
+        return context.step.astype(self.steps.dtype) >= self.steps
 
 
 def random(shape, seed=0, dtype=float):

@@ -4,7 +4,7 @@ import dense
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from helpers import REFERENCE, gap, matrix_of, random, small_problem
+from helpers import REFERENCE, After, gap, matrix_of, random, small_problem
 
 import jflex
 from jflex import FGMRES, FLSMR, FLSQR, Lp, solve
@@ -24,19 +24,12 @@ def test_matches_ir_tools(run):
         "lam": {"plain": 0, "fixed": 1e-3, "secant": jflex.Secant(noise, initial=1)}[words[1]],
     }
     for steps, expected in zip(IRTOOLS["steps"], IRTOOLS[f"{run}/x"], strict=True):
-        solution = solve(A, b, stop=After(np.asarray(steps)), max_steps=25, **options)
+        solution = solve(A, b, stop=After(steps), max_steps=25, **options)
         assert gap(solution.x, expected) < 1e-7
     for field in ("lam", "residual_norm"):
         np.testing.assert_allclose(
             getattr(solution.history, field), IRTOOLS[f"{run}/{field}"], rtol=1e-7
         )
-
-
-class After(jflex.StoppingRule):
-    steps: np.ndarray
-
-    def should_stop(self, context):
-        return context.step >= self.steps.astype(context.step.dtype)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -72,7 +65,7 @@ def test_golub_kahan_relations(hybrid, dtype):
 
 def test_arnoldi_relation_and_zero_padding_after_a_stop():
     P = small_problem(32, 32)
-    _, B = decomposition(P, FGMRES(), stop=After(np.asarray(7)))
+    _, B = decomposition(P, FGMRES(), stop=After(7))
     assert gap(P.A @ B.Z, B.V @ B.H) < 1e-13
     assert B.Z[:, 6].any() and not B.Z[:, 7:].any() and not B.V[:, 8:].any()
 
@@ -195,11 +188,10 @@ def test_fgmres_with_a_merely_invertible_transform_minimises_the_true_residual()
     assert gap(x, B.Z @ np.linalg.lstsq(stacked, np.pad(P.b, (0, 32)))[0]) < 1e-9
 
 
+@pytest.mark.slow
 def test_growing_buffers_change_nothing():
     A, b = random((1100, 1030)) * np.logspace(0, -3, 1030), random(1100, 1)
-    short, staged = (
-        solve(A, b, lam=1.0, stop=After(np.asarray(70)), max_steps=steps) for steps in (70, 200)
-    )
+    short, staged = (solve(A, b, lam=1.0, stop=After(70), max_steps=steps) for steps in (70, 200))
     assert staged.steps == 70
     assert gap(staged.x, short.x) < 1e-10
     assert gap(short.x, dense.flexible(A, b, "FLSQR", "R", lambda small: 1.0, 70)[0]) < 1e-8

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import check_gradient, gap, random, small_problem
+from helpers import check_gradient, gap, random, slow, small_problem
 
 import jflex
 from jflex import FGMRES, FLSMR, FLSQR, MMGKS, Discrepancy, Lp, Status, solve
@@ -43,15 +43,15 @@ RULES = {
     ("method", "rule", "dtype"),
     [
         (FLSQR(hybrid="R"), "discrepancy", complex),
-        (FLSQR(hybrid="I"), "wgcv", float),
-        (FLSQR(hybrid="R"), "default", float),
-        (FLSMR(hybrid="R"), "gcv", float),
-        (FLSMR(hybrid="I"), "secant", float),
-        (FGMRES(hybrid="R"), "optimal", float),
-        (FGMRES(hybrid="I"), "number", complex),
-        (MMGKS(memory=2), "discrepancy", float),
-        (jflex.FISTA(), "number", float),
-        (jflex.PIRN(inner_steps=3), "number", float),
+        slow(FLSQR(hybrid="I"), "wgcv", float),
+        slow(FLSQR(hybrid="R"), "default", float),
+        slow(FLSMR(hybrid="R"), "gcv", float),
+        slow(FLSMR(hybrid="I"), "secant", float),
+        slow(FGMRES(hybrid="R"), "optimal", float),
+        slow(FGMRES(hybrid="I"), "number", complex),
+        slow(MMGKS(memory=2), "discrepancy", float),
+        slow(jflex.FISTA(), "number", float),
+        slow(jflex.PIRN(inner_steps=3), "number", float),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
@@ -76,7 +76,7 @@ def test_every_method_and_rule(method, rule, dtype):
     check_both_ways(loss, parameters)
 
 
-@pytest.mark.parametrize(("hybrid", "dtype"), [("R", complex), ("I", float)])
+@pytest.mark.parametrize(("hybrid", "dtype"), [slow("R", complex), ("I", float)])
 def test_an_image_a_psf_and_a_network_with_an_early_stop(hybrid, dtype):
     example = jflex.problems.defocus(36, radius=2, noise_level=0.02)
     x, b = (
@@ -106,6 +106,7 @@ def test_an_image_a_psf_and_a_network_with_an_early_stop(hybrid, dtype):
     check_both_ways(loss, parameters)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_kept_basis_and_pass_through_grown_buffers():
     P = small_problem()
 
@@ -117,6 +118,7 @@ def test_gradients_reach_the_kept_basis_and_pass_through_grown_buffers():
     check_gradient(lambda b: solve(P.A, b, lam=Discrepancy(P.noise), max_steps=170).x[0], P.b)
 
 
+@pytest.mark.slow
 def test_plain_gives_forward_mode_and_second_derivatives():
     P = small_problem(noise=0.1)
 
@@ -141,11 +143,11 @@ def test_plain_gives_forward_mode_and_second_derivatives():
     ("method", "lam", "gradient"),
     [
         (FLSQR(), "number", "unrolled"),
-        (FLSQR(), "default", "unrolled"),
-        (FLSMR(hybrid="I"), "discrepancy", "plain"),
-        (FGMRES(), "wgcv", "unrolled"),
-        (MMGKS(memory=2), "discrepancy", "unrolled"),
-        (MMGKS(memory=2), "number", "implicit"),
+        slow(FLSQR(), "default", "unrolled"),
+        slow(FLSMR(hybrid="I"), "discrepancy", "plain"),
+        slow(FGMRES(), "wgcv", "unrolled"),
+        slow(MMGKS(memory=2), "discrepancy", "unrolled"),
+        slow(MMGKS(memory=2), "number", "implicit"),
     ],
 )
 def test_gradients_are_finite_in_degenerate_cases(method, lam, gradient):
@@ -179,7 +181,7 @@ def test_the_slope_at_zero_lam_is_the_one_sided_derivative():
     ("method", "prior", "rule", "dtype"),
     [
         (MMGKS(), lambda p: jflex.TV(p, smoothing=0.05), "discrepancy", float),
-        (MMGKS(), lambda p: Lp(p, transform=jflex.DCT(), smoothing=0.05), "number", complex),
+        slow(MMGKS(), lambda p: Lp(p, transform=jflex.DCT(), smoothing=0.05), "number", complex),
         (jflex.FISTA(), lambda p: Lp(1, scale=p * np.linspace(1, 2, 32)), "number", float),
     ],
 )
@@ -217,6 +219,7 @@ def test_unrolled_memory_is_linear_in_the_steps():
     assert full < 2.1 * half
 
 
+@pytest.mark.slow
 def test_implicit_memory_does_not_grow_with_the_steps():
     options = {"method": MMGKS(memory=1), "gradient": "implicit"}
     assert gradient_bytes(2000, **options) < 1.02 * gradient_bytes(20, **options)
@@ -266,6 +269,7 @@ def test_a_nan_item_leaves_the_others_untouched():
 
 
 @pytest.mark.parametrize("method", [FLSQR(), MMGKS(memory=2)], ids=["FLSQR", "MMGKS"])
+@pytest.mark.slow
 def test_nested_vmap_over_the_psf_and_the_prior(method):
     b, psfs, ps = random(32), np.abs(random((2, 5))), np.array([0.8, 1.0, 2.0])
 

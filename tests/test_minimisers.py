@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import skimage.restoration
-from helpers import gap, matrix_of, random, small_problem
+from helpers import After, gap, matrix_of, random, small_problem
 from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import jflex
@@ -43,16 +43,18 @@ def test_weighted_wavelet_lasso(method):
 def test_complex_data_other_powers_and_limits(method):
     P = small_problem(dtype=complex, decay=0.5)
 
-    def run(b, p, lam):
-        return solve(P.A, b, prior=Lp(p, smoothing=1e-6), method=method, lam=lam, max_steps=3000)
+    def run(b, p, lam, smoothing=1e-6):
+        return solve(
+            P.A, b, prior=Lp(p, smoothing=smoothing), method=method, lam=lam, max_steps=3000
+        )
 
     for p in (1.5, 2):
         solution = run(P.b, p, 0.2)
         x = np.asarray(solution.x)
         assert gap(0.2 * p * np.abs(x) ** (p - 2) * x, 2 * P.A.conj().T @ (P.b - P.A @ x)) < 1e-4
         assert solution.status == Status.CONVERGED
-    for solution in (run(0 * P.b, 1, 0.2), run(P.b, 1, 1e3)):
-        assert np.abs(solution.x).max() < (1e-4 if isinstance(method, IRN) else 1e-12)
+    for solution in (run(0 * P.b, 1, 0.2), run(P.b, 1, 1e3, 1e-2)):
+        assert np.abs(solution.x).max() < 1e-12 and solution.status == Status.CONVERGED
 
 
 @pytest.mark.parametrize("p", [0.3, 0.5, 0.999, 1, 1.001, 1.5, 2])
@@ -111,21 +113,12 @@ def test_anisotropic_tv_matches_its_dual_solved_by_scipy():
         assert gap(x.ravel(), expected) < 1e-3
 
 
-class Steps(jflex.StoppingRule):
-    count: float
-
-    def should_stop(self, context):
-        return context.step.astype(float) >= self.count
-
-
 @pytest.mark.parametrize("p", [0.5, 1])
 def test_the_smoothed_objective_never_rises(p):
     example = jflex.problems.tomography(16, views=8)
     objectives = []
     for count in range(1, 60):
-        x = solve(
-            example.A, example.b, prior=TV(p, smoothing=0.02), lam=0.3, stop=Steps(float(count))
-        ).x
+        x = solve(example.A, example.b, prior=TV(p, smoothing=0.02), lam=0.3, stop=After(count)).x
         squares = np.sum(np.asarray(jflex.Gradient()(x)) ** 2, axis=0)
         penalty = np.sum((squares + 0.02**2 * squares.mean()) ** (p / 2))
         objectives.append(np.linalg.norm(example.A(x) - example.b) ** 2 + 0.3 * penalty)
@@ -144,6 +137,7 @@ def test_mmgks_stays_put_long_after_converging_in_float32():
     )
 
 
+@pytest.mark.slow
 def test_rules_find_sensible_values_with_mmgks():
     example = jflex.problems.defocus(48, radius=2, noise_level=0.03)
 

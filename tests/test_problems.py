@@ -71,7 +71,7 @@ def test_noise_is_complex_for_complex_data():
     clean = random(4000, dtype="c8")
     noisy, size = problems.add_noise(clean, 0.1, seed=3)
     assert noisy.dtype == "c8"
-    assert np.linalg.norm((noisy - clean).imag) == pytest.approx(size / np.sqrt(2), rel=0.05)
+    assert np.linalg.norm((noisy - clean).imag) == pytest.approx(float(size) / np.sqrt(2), rel=0.05)
 
 
 def test_plots_show_what_they_are_given():

@@ -4,12 +4,12 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT, run_python, slow
 
 SCRIPT = ROOT / "tests" / "sharded.py"
 
 
-@pytest.mark.parametrize("case", ["batch", "one_large_problem", "gradient", "explicit"])
+@pytest.mark.parametrize("case", ["batch", "one_large_problem", slow("gradient"), slow("explicit")])
 def test_four_devices(case):
     assert "agrees" in run_python(SCRIPT, case, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4")
 

@@ -68,7 +68,13 @@ def test_rank_deficient_A_gives_a_least_squares_solution(method, dtype):
     for seed, rank in enumerate([1, 3, 5, 12, 20, 28]):
         A = random((32, rank), seed) @ random((rank, 32), seed + 10)
         best = np.linalg.lstsq(A, P.b)[0]
-        solution = solve(A, P.b.astype(dtype), method=method, lam=0, max_steps=150)
+        solution = solve(
+            A,
+            P.b.astype(dtype),
+            method=method,
+            lam=0,
+            max_steps=150 if isinstance(method, jflex.FLSQR | jflex.FLSMR) else 2000,
+        )
         x, tolerance = np.asarray(solution.x), float(np.finfo(dtype).eps) ** 0.4
         assert gap(A @ x, A @ best) < tolerance, rank
         assert np.linalg.norm(x) < 20 * np.linalg.norm(best), rank

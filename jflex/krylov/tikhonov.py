@@ -124,13 +124,13 @@ def _spectrum(matrix: Array, rhs: Array, offset: Array, columns: Array | None) -
     )
 
 
-def _svd(matrix: Array, columns: Array | None) -> tuple[Array, Array, Array]:
+def _svd(matrix: Array, columns: Array | None) -> tuple[Array, ...]:
     """The thin SVD, computed on the smallest of a few corners that holds the columns in use."""
     width = matrix.shape[1]
     if columns is None or width <= 32:
         return _thin_svd(matrix)
 
-    def on_corner(size: int) -> tuple[Array, Array, Array]:
+    def on_corner(size: int) -> tuple[Array, ...]:
         U, sigma, Vh = _thin_svd(matrix[: size + 1, :size])
         return jax.tree.map(lambda a: jnp.pad(a, (0, width - size)), (U, sigma, Vh))
 
@@ -139,7 +139,7 @@ def _svd(matrix: Array, columns: Array | None) -> tuple[Array, Array, Array]:
     return lax.switch(choice, [functools.partial(on_corner, size) for size in sizes])
 
 
-def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+def _thin_svd(matrix: Array) -> tuple[Array, ...]:
     default = functools.partial(lax.linalg.svd, full_matrices=False)
     if matrix.shape[1] > 128:
         return tuple(default(matrix))

@@ -119,6 +119,8 @@ class Method(eqx.Module):
     To write your own, subclass this and define `init` and `step`.
     """
 
+    _inverts_weights: ClassVar[bool] = False  # whether it multiplies by L⁻¹
+
     @abc.abstractmethod
     def init(self, problem: Problem, capacity: int) -> tuple[PyTree, Iterate]:
         """The first state, a pytree of arrays, and the starting point.

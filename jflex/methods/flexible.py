@@ -42,19 +42,20 @@ class _State(eqx.Module):
     truth: _Truth | None
 
 
+def _as_hybrid(hybrid: str) -> str:
+    return as_choice("hybrid", hybrid, ("I", "R"))
+
+
 class Flexible(Method):
     """The step that the three methods share."""
 
-    hybrid: str = eqx.field(static=True)
+    hybrid: str = eqx.field(default="R", kw_only=True, static=True, converter=_as_hybrid)
 
+    _inverts_weights = True
     _process: ClassVar[type[GolubKahan] | type[Arnoldi]] = GolubKahan
-
-    def __init__(self, *, hybrid: str = "R") -> None:
-        self.hybrid = as_choice("hybrid", hybrid, ("I", "R"))
 
     def check(self, problem: Problem) -> None:
         problem._require_inverse(self)
-        problem.prior._require_finite_weights(type(self).__name__)
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
         r, s, plain = problem._first_residual(), problem.transform(problem.x0), problem._plain
@@ -98,7 +99,7 @@ class Flexible(Method):
         factor = process.left.triangle(k + 2)  # [βe₁, M]
         objective, misfit = self._project(process, (factor[:, 1:], factor[:, 0]), k)
         small = Tikhonov.factorise(*objective, columns=k + 1)
-        error = truth and (truth.basis.triangle(k + 1), truth.along)
+        error = None if truth is None else (truth.basis.triangle(k + 1), truth.along)
         projected = Projected(k + 1, data_norm, like(k + 2, data_norm), small, misfit, error)
         lam, rule = problem._choose(projected, rule)
         return small.solution(lam), lam, projected.residual_norm(lam), rule

@@ -1,14 +1,12 @@
 """The iteratively reweighted norm methods: conjugate gradients between reweightings."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex._inputs import as_count
-from jflex._numerics import abs2, divide, eps, inner, norm, normalise, times
+from jflex._numerics import abs2, divide, eps, inner, like, norm, normalise, times
 from jflex.methods.base import Iterate, Minimiser, Problem
 from jflex.methods.lifted import Lifted, Space
 from jflex.priors.base import evaluate
@@ -22,21 +20,19 @@ class _State(eqx.Module):
     negligible: Array  # a ‖Ψx‖ below this counts as zero
 
 
+def _as_inner_steps(inner_steps: int) -> int:
+    return as_count("inner_steps", inner_steps)
+
+
 class Reweighting(Minimiser):
     """The step that IRN and PIRN share."""
 
-    inner_steps: int = eqx.field(static=True)
-
-    _preconditioned: ClassVar[bool] = False
-
-    def __init__(self, *, inner_steps: int = 10) -> None:
-        self.inner_steps = as_count("inner_steps", inner_steps)
+    inner_steps: int = eqx.field(default=20, kw_only=True, static=True, converter=_as_inner_steps)
 
     def check(self, problem: Problem) -> None:
         problem._require_number(self)
-        if self._preconditioned:
+        if self._inverts_weights:
             problem._require_inverse(self)
-            problem.prior._require_finite_weights(type(self).__name__)
 
     def default_stop(self, problem: Problem) -> StoppingRule:
         return SmallChange(1e-7, patience=self.inner_steps + 1)  # spans a reweighting
@@ -50,14 +46,18 @@ class Reweighting(Minimiser):
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
         space, point, lam = Space(problem), state.point, problem._first_lam
+
+        def reweight() -> Array:
+            # The first round has the paper's L₁ = I, scaled to the size of the coefficients.
+            typical = like(norm(point.s) / point.s.size**0.5, point.s)
+            return evaluate(problem.prior.curvature, jnp.where(k == 0, typical, point.s), k)
+
         restart = k % self.inner_steps == 0
-        curvature = jax.lax.cond(
-            restart, lambda: evaluate(problem.prior.curvature, point.s, k), lambda: state.curvature
-        )
+        curvature = jax.lax.cond(restart, reweight, lambda: state.curvature)
         descent = space.descent(point, problem.b, lam, curvature)
 
         # Fletcher-Reeves, on vectors of unit length so that no square leaves the float range.
-        scaling = curvature**-0.5 if self._preconditioned else jnp.ones((), lam.dtype)
+        scaling = curvature**-0.5 if self._inverts_weights else jnp.ones((), lam.dtype)
         unit, length = normalise(times(scaling, descent))
         direction = times(scaling, unit) + jnp.where(restart, 0, times(length, state.direction))
         d = space.lift(normalise(direction)[0])
@@ -84,7 +84,7 @@ class PIRN(Reweighting):
         inner_steps: Steps between reweightings. Each counts towards `max_steps`.
     """
 
-    _preconditioned = True
+    _inverts_weights = True
 
 
 def _report(space: Space, point: Lifted, solved: Array) -> Iterate:

@@ -12,7 +12,7 @@ from jflex.methods.lifted import Lifted, Space
 from jflex.operators.probing import estimate_norm
 from jflex.priors.lp import PowerPrior
 
-_WINDOW = 5  # SpaRSA must improve on the worst of this many recent objectives
+_WINDOW = 20  # SpaRSA must improve on the worst of this many recent objectives
 
 
 class Proximal(Minimiser):
@@ -89,7 +89,7 @@ class _Spectral(eqx.Module):
 class SpaRSA(Proximal):
     """Wright, Nowak and Figueiredo's shrinkage with Barzilai-Borwein step sizes.
 
-    A trial that does not improve on the worst of the last five objectives is dropped, and still
+    A trial that does not improve on the worst of the last 20 objectives is dropped, and still
     counts as a step. λ must be a number, and Ψ must have an inverse.
     """
 

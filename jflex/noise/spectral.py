@@ -80,7 +80,9 @@ def _expected_signal(b: Array, axes: tuple[int, ...], blur: Blur | None) -> Arra
         for axis, (size, period) in enumerate(zip(kernel.shape, b.shape, strict=True)):
             if size > 1 or axis in axes:  # pad to the image's size, or wrap around it
                 widths = [(0, -size % period if i == axis else 0) for i in range(b.ndim)]
-                kernel = sum(jnp.split(jnp.pad(kernel, widths), -(-size // period), axis))
+                kernel = jnp.stack(
+                    jnp.split(jnp.pad(kernel, widths), -(-size // period), axis)
+                ).sum(0)
         signal = abs2(_fft(kernel, axes)) / (sum(sines) + 1 / b.size)
     return jnp.broadcast_to(divide(signal, signal.max()), b.shape)
 

@@ -104,14 +104,12 @@ class Adjoint(Operator):
     """Aᴴ."""
 
     operator: Operator
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
 
-    @property
-    def in_shape(self) -> Shape:
-        return self.operator.out_shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.operator.in_shape
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.in_shape, self.out_shape = operator.out_shape, operator.in_shape
 
     def __call__(self, x: ArrayLike) -> Array:
         return self.operator.adjoint(x)

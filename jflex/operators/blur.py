@@ -68,12 +68,10 @@ class Blur(Operator):
             )
 
     def __call__(self, x: ArrayLike) -> Array:
-        x = self._input(x)
-        return at_precision(self, x.dtype)._prepared()(x)
+        return _product(self, self._input(x), adjoint=False)
 
     def adjoint(self, y: ArrayLike) -> Array:
-        y = self._output(y)
-        return at_precision(self, y.dtype)._prepared().adjoint(y)
+        return _product(self, self._output(y), adjoint=True)
 
     def _kernel(self) -> Array:
         """The PSF with one axis for each of the image's."""
@@ -82,3 +80,9 @@ class Blur(Operator):
 
     def _prepared(self) -> Operator:
         return convolution(self._kernel(), self.in_shape, self.boundary)
+
+
+@eqx.filter_jit
+def _product(blur: Blur, x: Array, *, adjoint: bool) -> Array:
+    ready = at_precision(blur, x.dtype)._prepared()
+    return ready.adjoint(x) if adjoint else ready(x)

@@ -94,9 +94,9 @@ def _convert(obj: Any, ins: Shape | None, outs: Shape | None, adjoint: Any) -> O
     if scipy.sparse.issparse(obj) or isinstance(obj, jax_sparse.JAXSparse):
         shapes = _matrix_shapes(obj.shape, ins, outs)
         values, rows, columns = _coordinates(obj)
-        return Sparse(as_array("A", values), jnp.asarray(rows), jnp.asarray(columns), *shapes)
+        return Sparse(*shapes, as_array("A", values), jnp.asarray(rows), jnp.asarray(columns))
     matrix = as_array("A", obj)
-    return Dense(matrix, *_matrix_shapes(matrix.shape, ins, outs))
+    return Dense(*_matrix_shapes(matrix.shape, ins, outs), matrix)
 
 
 def _matrix_shapes(shape: Shape, ins: Shape | None, outs: Shape | None) -> tuple[Shape, Shape]:
@@ -139,7 +139,7 @@ def _from_function(fn: Callable, ins: Shape | None, adjoint: Any) -> Operator:
             "Pass as_operator(fn, in_shape=x.shape)."
         )
     outs, dtype = trace_linear("The function A", fn, ins)
-    A = Function(fn, adjoint, ins, outs)
+    A = Function(ins, outs, fn, adjoint)
     require_linear("The function A", A, ins, dtype)
     if adjoint is not None:
         back, _ = trace_linear("adjoint", adjoint, outs)
@@ -156,7 +156,7 @@ def _from_host(obj: Any, ins: Shape | None, outs: Shape | None) -> Operator:
 
     # PyLops calls its shapes dims and dimsd, and ASTRA vshape and sshape.
     ins, outs = ins or own_shape("dims", "vshape"), outs or own_shape("dimsd", "sshape")
-    A = Host(Held(obj), *_matrix_shapes(obj.shape, ins, outs))
+    A = Host(*_matrix_shapes(obj.shape, ins, outs), Held(obj))
     try:
         obj.rmatvec(np.zeros(obj.shape[0], obj.dtype))
     except (AttributeError, NotImplementedError) as error:
@@ -173,7 +173,7 @@ def _from_lineax(obj: Any) -> Operator:
             "Wrap it in a function that packs and unpacks them."
         )
     product = jax.tree_util.Partial(_lineax_product, obj)
-    return Function(product, None, structures[0].shape, structures[1].shape)
+    return Function(structures[0].shape, structures[1].shape, product, None)
 
 
 def _lineax_product(operator: Any, x: Array) -> Array:

@@ -45,10 +45,10 @@ def trace_linear(name: str, fn: Callable[[Array], Array], shape: Shape) -> tuple
 class Function(Operator):
     """A linear JAX function, with its adjoint if the user has one."""
 
-    forward: Callable[[Array], Array]
-    backward: Callable[[Array], Array] | None
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array] | None
 
     def __call__(self, x: ArrayLike) -> Array:
         return call_linear(self.forward, self._input(x))

@@ -33,20 +33,20 @@ class Held:
 class Host(Operator):
     """An object with `matvec` and `rmatvec` on flat NumPy vectors."""
 
-    held: Held = eqx.field(static=True)
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
+    held: Held = eqx.field(static=True)
 
     def __call__(self, x: ArrayLike) -> Array:
-        source = self.held.value
-        return self._apply(source.matvec, source.rmatvec, self._input(x), self.out_shape)
+        return self._apply("matvec", "rmatvec", self._input(x), self.out_shape)
 
     def adjoint(self, y: ArrayLike) -> Array:
-        source = self.held.value
-        return self._apply(source.rmatvec, source.matvec, self._output(y), self.in_shape)
+        return self._apply("rmatvec", "matvec", self._output(y), self.in_shape)
 
-    def _apply(self, product: Callable, adjoint: Callable, x: Array, shape: Shape) -> Array:
-        forward, backward = _callback(product, shape), _callback(adjoint, x.shape)
+    @eqx.filter_jit
+    def _apply(self, product: str, adjoint: str, x: Array, shape: Shape) -> Array:
+        forward = _callback(getattr(self.held.value, product), shape)
+        backward = _callback(getattr(self.held.value, adjoint), x.shape)
 
         def apply(x: Array) -> Array:
             return apply_linear(forward, lambda y: backward(y.conj()).conj(), x, shape)

@@ -14,9 +14,9 @@ from jflex.operators.base import Operator, matched
 class Dense(Operator):
     """A matrix that acts on x flattened in C order."""
 
-    matrix: Inexact[Array, "m n"]
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
+    matrix: Inexact[Array, "m n"]
 
     def __call__(self, x: ArrayLike) -> Array:
         matrix, x = matched(self.matrix, self._input(x))
@@ -30,11 +30,11 @@ class Dense(Operator):
 class Sparse(Operator):
     """A matrix in coordinate form. Repeated entries add, and entries out of range are padding."""
 
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
     values: Inexact[Array, " entries"]
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __call__(self, x: ArrayLike) -> Array:
         return _product(self.values, self.rows, self.columns, self._input(x), self.out_shape)

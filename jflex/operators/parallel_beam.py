@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -10,7 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape, as_count, as_number, as_numbers, as_positive, as_shape, is_traced
+from jflex._inputs import (
+    Shape,
+    as_count,
+    as_number,
+    as_numbers,
+    as_positive,
+    as_shape,
+    is_traced,
+    warn,
+)
 from jflex._numerics import at_precision, on_parts
 from jflex.operators.base import Operator
 from jflex.operators.linear_pair import apply_family
@@ -83,10 +91,9 @@ def _as_angles(angles: ArrayLike) -> Array:
     if angles.size == 0 or angles.size != max(angles.shape, default=1):
         raise ValueError(f"angles has shape {angles.shape}. Give a list of one or more angles.")
     if not is_traced(angles) and (largest := np.abs(angles).max()) > 4 * np.pi + 1e-3:
-        warnings.warn(
+        warn(
             f"angles reaches {largest:g}, which looks like degrees, but ParallelBeam takes "
-            "radians. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi).",
-            stacklevel=4,
+            "radians. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi)."
         )
     return angles.ravel()
 

@@ -1,6 +1,5 @@
 """Learn about a map from its products: its norm, whether it is linear, and its adjoint."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex._inputs import Shape, is_traced
+from jflex._inputs import Shape, is_traced, warn
 from jflex._numerics import divide, inner, norm, normalise, signs
 from jflex.operators.base import Operator, matched, result_dtype
 
@@ -81,9 +80,8 @@ def warn_of_wrong_adjoint(A: Operator, dtype: Any) -> None:
     """Warn if a supplied adjoint fails the dot test."""
     error = measured(lambda: dot_test(A, dtype))
     if not error <= TOLERANCE:
-        warnings.warn(
+        warn(
             f"The adjoint given for A fails the dot test: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by "
             f"{error:.1e}, so solutions will be off. Correct it, or for a JAX function leave "
-            "`adjoint` out to have it derived.",
-            stacklevel=4,
+            "`adjoint` out to have it derived."
         )

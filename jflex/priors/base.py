@@ -51,8 +51,9 @@ class Prior(eqx.Module):
     def _check(self, shape: Shape) -> None:
         """Raise if the prior does not fit coefficients of this shape."""
 
-    def _require_finite_weights(self, method: str) -> None:
-        """Raise if L is singular, for a method that needs L⁻¹."""
+    def _has_free_coefficients(self) -> bool:
+        """Whether some are known to go unpenalised, so that L has no inverse."""
+        return False
 
 
 def transform_of(prior: Prior) -> AbstractTransform:

@@ -16,7 +16,6 @@ from jflex._inputs import (
     as_nonnegative,
     as_number,
     as_numbers,
-    as_positive,
     is_traced,
 )
 from jflex._numerics import abs2, divide, eps, like, norm, power, times
@@ -101,16 +100,9 @@ class PowerPrior(Prior):
             return jnp.ones((), t.dtype)
         return jnp.broadcast_to(like(self.scale, t), t.shape)
 
-    def _require_finite_weights(self, method: str) -> None:
-        if (
-            self.scale is not None
-            and not is_traced(self.scale)
-            and np.any(np.asarray(self.scale) == 0)
-        ):
-            raise ValueError(
-                f"scale holds zeros, but {method} divides by it. Use a small positive value for "
-                "coefficients that should go free, or method=jflex.MMGKS()."
-            )
+    def _has_free_coefficients(self) -> bool:
+        scale = self.scale
+        return scale is not None and not is_traced(scale) and not np.all(np.asarray(scale))
 
 
 class Lp(PowerPrior):
@@ -149,7 +141,7 @@ class Lp(PowerPrior):
             raise ValueError(f"thresholds must be a pair (τ₁, τ₂), not {thresholds!r}.") from error
         self.thresholds = (
             as_nonnegative("thresholds[0]", below),
-            as_positive("thresholds[1]", instead),
+            as_nonnegative("thresholds[1]", instead),
         )
 
     def weights(self, context: WeightContext) -> Array:
@@ -157,7 +149,7 @@ class Lp(PowerPrior):
             return super().weights(context)
         m = jnp.abs(context.coefficients)
         below, instead = (like(tau, m) for tau in self.thresholds)
-        m = jnp.where((m < below) | (m == 0), instead, m)
+        m = jnp.maximum(jnp.where(m < below, instead, m), float(jnp.finfo(m.dtype).tiny) ** 0.75)
         return power(m, 1 - like(self.p, m) / 2) / jnp.sqrt(self._scale(m))
 
     def curvature(self, context: WeightContext) -> Array:
@@ -188,7 +180,7 @@ class GroupLp(PowerPrior):
         smoothing: As for `Lp`, applied to the groups' norms.
     """
 
-    groups: Array
+    groups: Array | np.ndarray
     count: int = eqx.field(static=True)
 
     def __init__(

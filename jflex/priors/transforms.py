@@ -61,14 +61,14 @@ class AbstractTransform(eqx.Module):
 class Synthesis(Operator):
     """Ψ⁻¹ as an operator, so that `A @ Synthesis(...)` is the paper's transformed problem."""
 
-    transform: AbstractTransform
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
+    transform: AbstractTransform
 
     @classmethod
     def of(cls, transform: AbstractTransform, x: Array) -> "Synthesis":
         """The inverse of `transform` on arrays like x."""
-        return cls(transform, jax.eval_shape(lambda x: transform(x), x).shape, x.shape)
+        return cls(jax.eval_shape(lambda x: transform(x), x).shape, x.shape, transform)
 
     def __call__(self, x: ArrayLike) -> Array:
         return self.transform.inverse(x)

@@ -33,7 +33,9 @@ class Example(eqx.Module):
 def add_noise(b: ArrayLike, noise_level: ArrayLike, *, seed: int = 0) -> tuple[Array, Array]:
     """b + e and ‖e‖, for white Gaussian noise e with ‖e‖ = noise_level · ‖b‖."""
     if np.isscalar(noise_level) and not 0 <= np.asarray(noise_level) < np.inf:
-        raise ValueError(f"noise_level must be finite and zero or positive, but is {noise_level}.")
+        raise ValueError(
+            f"noise_level must be finite and zero or positive, but is {noise_level!r}."
+        )
     clean = jnp.asarray(b)
     clean = clean if jnp.issubdtype(clean.dtype, jnp.inexact) else clean.astype(float)
     real, imaginary = np.random.default_rng(seed).standard_normal((2, *clean.shape))

@@ -33,8 +33,10 @@ class NoiseRule(Rule):
         self.safety = as_positive("safety", safety)
 
     def target(self, data_norm: Array) -> Array:
-        noise = self.noise_level * data_norm if self.noise_norm is None else self.noise_norm
-        return self.safety * noise
+        if self.noise_level is not None:
+            return self.safety * self.noise_level * data_norm
+        assert self.noise_norm is not None
+        return self.safety * self.noise_norm
 
     def _aim(self, projected: Projected) -> Array:
         target, least = self.target(projected.data_norm), projected._least_target
@@ -47,7 +49,8 @@ class NoiseRule(Rule):
 class Discrepancy(NoiseRule):
     """The discrepancy principle: at each step, the λ for which ‖Ax − b‖ = safety · ‖e‖.
 
-    λ is zero until the subspace can fit the data that well.
+    λ is zero until the subspace can fit the data that well. Below 0.5% of noise, `MMGKS` aims
+    at a larger residual in its first few dozen steps, which speeds it up.
 
     Args:
         noise_norm: ‖e‖. For noise of standard deviation σ in each of m data, this is σ √m.

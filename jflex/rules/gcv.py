@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide
+from jflex._numerics import divide, like
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
 from jflex.rules.search import find_minimum
@@ -15,10 +15,16 @@ class GCV(Rule):
 
     For the flexible methods the size is that of the projected problem, k + 1. That tends to
     smooth too much in early steps and too little in late ones.
+
+    For `MMGKS` it is the GCV of the full problem. The degrees of freedom come from solving for
+    random data alongside, which doubles the products that a step takes.
     """
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        return find_minimum(_gcv, projected, jnp.ones_like(projected.data_norm)), state
+        # A random trace is taken with the weights held still, which misses a little freedom.
+        # Without the 5% more, fitting the data exactly can look best.
+        weight = 1.0 if projected._probe is None else 1.05
+        return find_minimum(_gcv, projected, like(weight, projected.data_norm)), state
 
 
 class WGCV(Rule):
@@ -26,7 +32,7 @@ class WGCV(Rule):
 
     ω adapts as in the hybrid method of Chung, Nagy and O'Leary. Each step finds the weight that
     would put the minimum at the square of the least projected singular value, and ω is the
-    mean of those weights so far.
+    mean of those weights so far. ω corrects for projecting, so with `MMGKS` this is `GCV`.
     """
 
     def init(self) -> PyTree:
@@ -49,7 +55,8 @@ def _terms(projected: Projected, lam: Array) -> tuple[Array, Array]:
 def _gcv(projected: Projected, lam: Array, weight: Array) -> Array:
     """The square root of the GCV function, up to a constant."""
     misfit, freedom = _terms(projected, lam)
-    return misfit / (projected.data_size - weight * freedom)
+    spare = projected.data_size - weight * freedom
+    return jnp.where(spare > 0.5, misfit / jnp.maximum(spare, 0.5), 1e3)
 
 
 def _stationary_weight(projected: Projected, lam: Array) -> Array:

@@ -1,0 +1,75 @@
+"""The three standard problems, a stopwatch and a table printer."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jflex
+from jflex import problems
+
+
+class Standard(NamedTuple):
+    name: str
+    example: problems.Example
+    levels: int  # of Haar wavelets, or 0 for none
+    goal: float  # the error that the race is run to
+
+    @property
+    def prior(self) -> jflex.Lp:
+        return jflex.Lp(1, transform=jflex.Wavelet(levels=self.levels) if self.levels else None)
+
+
+def data_file(name: str) -> Path | None:
+    """A third-party file in the folder that JFLEX_DATA names, if it is there."""
+    path = Path(os.environ.get("JFLEX_DATA", "")) / name
+    return path if path.exists() else None
+
+
+def standard_problems() -> list[Standard]:
+    if path := data_file("satellite.npz"):
+        data = np.load(path)
+        x = jax.numpy.asarray(data["image"].astype(float))
+        A = jflex.Blur(data["psf"], x.shape)
+        b, noise_norm = problems.add_noise(A(x), 0.05)
+        first = Standard("satellite", problems.Example(A, b, x, noise_norm), 0, 0.29)
+    else:
+        first = Standard("spacecraft", problems.atmospheric_blur(), 0, 0.29)
+    return [
+        first,
+        Standard("camera", problems.defocus(), 3, 0.075),
+        Standard("CT", problems.tomography(), 4, 0.10),
+    ]
+
+
+def error_of(x: Any, x_true: Any) -> float:
+    x, x_true = np.ravel(x), np.ravel(x_true)
+    return float(np.linalg.norm(x - x_true) / np.linalg.norm(x_true))
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
+def race(*runs: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The median seconds of warm runs. They take turns, so that all meet the same machine."""
+    times = []
+    for _ in range(rounds + 1):
+        for run in runs:
+            time.sleep(0.05)  # lets the last runner's threads go to sleep
+            times.append(seconds(run))
+    return np.median(np.reshape(times, (-1, len(runs)))[1:], axis=0).tolist()
+
+
+def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Print Markdown, a row at a time."""
+    header = list(header)
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

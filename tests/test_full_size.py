@@ -1,0 +1,110 @@
+"""The errors that the paper and the manual state, on problems of full size."""
+
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from helpers import data_file, gap, run_python
+
+import jflex
+from jflex import FLSQR, MMGKS, TV, Discrepancy, Lp, Wavelet, problems
+
+pytestmark = pytest.mark.slow
+
+
+def example(name):
+    """The problem, and its ℓ1 prior."""
+    if name == "camera":
+        return problems.defocus(), Lp(1, transform=Wavelet(levels=3))
+    if name == "CT":
+        return problems.tomography(), Lp(1, transform=Wavelet(levels=4))
+    data = np.load(data_file("satellite.npz"))
+    A, x = jflex.Blur(data["psf"], (256, 256)), data["image"].astype(float)
+    b, noise_norm = problems.add_noise(A(x), 0.05)
+    return problems.Example(A, b, x, noise_norm), Lp(1)
+
+
+def errors(E, dtype, **options):
+    solution = jflex.solve(E.A, E.b.astype(dtype), x_true=E.x_true, **options)
+    return np.asarray(solution.history.error)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("satellite", (0.261, 0.278, 0.286)), ("camera", (0.0694, 0.0719, 0.0716))],
+)
+def test_deblurring(name, expected, dtype):
+    E, prior = example(name)
+    rule = Discrepancy(E.noise_norm)
+    found = (
+        errors(E, dtype, prior=prior, lam=0, stop=None).min(),
+        errors(E, dtype, prior=prior, method=FLSQR(hybrid="I"), lam=rule, stop=None).min(),
+        errors(E, dtype, prior=prior, lam=rule)[-1],
+    )
+    np.testing.assert_allclose(found, expected, rtol=0.03)
+
+
+def test_the_papers_third_experiment():
+    E, prior = example("CT")
+    found = errors(
+        E, "f8", prior=prior, method=FLSQR(hybrid="I"), lam=Discrepancy(E.noise_norm), stop=None
+    )
+    assert found.min() == pytest.approx(0.1626, abs=0.005)
+    assert abs(found.argmin() + 1 - 28) <= 4
+
+
+@pytest.mark.parametrize(
+    ("name", "prior", "step", "bound"),
+    [
+        ("CT", None, 200, 0.085),
+        ("CT", TV(), 80, 0.053),
+        ("CT", TV(0.5), 200, 0.02),
+        ("camera", TV(), 200, 0.061),
+        ("satellite", TV(), 200, 0.225),
+    ],
+)
+def test_mmgks(name, prior, step, bound):
+    E, l1 = example(name)
+    options = {
+        "prior": prior or l1,
+        "method": MMGKS(),
+        "lam": Discrepancy(E.noise_norm, safety=1.0),
+        "max_steps": 200,
+    }
+    found = errors(E, "f4", stop=None, **options)
+    assert found[step - 1] <= bound
+    if prior is not None and prior.p == 1:
+        assert errors(E, "f4", **options)[-1] <= 1.1 * found[-1]
+
+
+def test_the_tooth_predicts_its_unused_projections():
+    with h5py.File(data_file("tooth.h5")) as file:
+        counts, dark, white = (
+            file[f"exchange/data{kind}"][:, 0] for kind in ("", "_dark", "_white")
+        )
+        angles = np.deg2rad(file["exchange/theta"][:])
+    sinogram = -np.log((counts - dark.mean(0)) / (white.mean(0) - dark.mean(0)))
+    sinogram, used = sinogram.reshape(181, 320, 2).mean(2), np.arange(181) % 6 == 0
+    A, rest = (
+        jflex.ParallelBeam((256, 256), angles[rows], detectors=320, center=147.85)
+        for rows in (used, ~used)
+    )
+    assert gap(rest(jflex.solve(A, sinogram[used], prior=TV()).x), sinogram[~used]) < 0.02
+
+
+LARGE = """
+import jflex, numpy as np
+E = jflex.problems.tomography(1024, views=180)
+prior = jflex.Lp(1, transform=jflex.Wavelet(levels=4))
+rule = jflex.Discrepancy(E.noise_norm)
+s = jflex.solve(E.A, E.b, prior=prior, lam=rule, stop=None, max_steps=30, x_true=E.x_true)
+print(s.steps, s.history.error[-1], open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+def test_a_megapixel_scan_fits_in_2_gb():
+    steps, error, kilobytes = map(float, run_python("-c", LARGE).split())
+    assert steps == 30 and error < 0.3 and 1024 * kilobytes < 2e9

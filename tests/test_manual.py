@@ -1,0 +1,64 @@
+"""Every notebook, and every Python block of the README and the manual, runs."""
+
+import os
+import re
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT, data_file, run_python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_code_blocks(page, tmp_path):
+    script = tmp_path / "page.py"
+    script.write_text("\n".join([*blocks(page), "print('reached the end')"]), encoding="utf-8")
+    assert "reached the end" in run_python(script, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def execute(path, **environment):
+    notebook = nbformat.read(path, 4)
+    client = nbclient.NotebookClient(notebook, timeout=900)
+    client.execute(
+        env=os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"} | environment
+    )
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook(path):
+    outputs = execute(path, JFLEX_SMALL="1")
+    assert any("image/jpeg" in output.get("data", {}) for output in outputs)
+    assert not any(re.search(r"\bnan\b", output.get("text", "")) for output in outputs)
+
+
+@pytest.mark.slow
+def test_the_scan_notebook_reads_a_real_file():
+    outputs = execute(
+        ROOT / "notebooks" / "measured_scan.ipynb", JFLEX_SCAN=str(data_file("tooth.h5"))
+    )
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert float(re.search(r"TV: from 31 angles.* ([\d.]+)%", printed)[1]) < 2
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_executed_and_small(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells) and path.stat().st_size < 400_000
