@@ -38,8 +38,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "A NaN or infinity ended the solve after {steps}. Check that b, A and the weights are "
-        "finite, and that λ, p and the noise norm are in range. If they are, rescale A to a norm "
-        "near 1 or use float64."
+        "finite, and that λ, p and the noise norm are in range. If they are, rescale A and b to "
+        "values near 1, or use float64."
     ),
     Status.NOISE_TOO_SMALL: (
         "The noise norm is too small to be reached: the residual norm levelled off at {residual} "

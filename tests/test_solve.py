@@ -40,6 +40,16 @@ def test_float32_near_the_ends_of_its_range(method, lam):
     assert max(gap(run(unit), run(1)) for unit in (1e-20, 1e20)) < 1e-3
 
 
+def test_scales_that_float32_cannot_hold_fail_loudly():
+    def run(A_unit, b_unit, lam, **options):
+        return solve(A_unit * P.A, (b_unit * P.b).astype("f4"), lam=lam, max_steps=10, **options)
+
+    for unit in (1e-22, 1e22):
+        assert gap(run(unit, unit, 0).x, run(1, 1, 0).x) < 1e-3
+        assert run(unit, unit, Discrepancy(noise_level=0.3)).status == Status.NONFINITE
+    assert run(1, 1e20, 0, method=jflex.FLSQR(hybrid="I")).status == Status.NONFINITE
+
+
 @pytest.mark.parametrize("method", METHODS, ids=METHOD_NAMES)
 def test_degenerate_problems_without_regularisation(method):
     def run(A, b):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
@@ -43,7 +44,9 @@ class Projected(eqx.Module):
     @property
     def scale(self) -> Array:
         """A λ large enough to damp every direction of the subspace by half or more."""
-        return norm(self._problem.matrix) ** 2
+        length = norm(self._problem.matrix)
+        # A λ that underflowed would pass for none at all, so it fails as an overflow does.
+        return jnp.where((length > 0) & (length**2 == 0), jnp.inf, length**2)
 
     def residual_norm(self, lam: Array) -> Array:
         """‖Ax − b‖ for the iterate that this λ gives."""

@@ -54,7 +54,7 @@ class Spectrum(eqx.Module):
         return jnp.sum(self.sigma**2 * self.gains(lam))
 
     def _scaled(self, lam: Array) -> Array:
-        return lam / self.matrix_norm / self.matrix_norm
+        return divide(divide(lam, self.matrix_norm), self.matrix_norm)
 
 
 class Tikhonov(eqx.Module):

@@ -74,6 +74,8 @@ class Flexible(Method):
         A, AH = _flat(problem.A @ synthesis)
 
         weights = evaluate(problem.prior.weights, state.s, k)
+        if self.hybrid == "I":  # against such weights the unweighted z₁ is lost in rounding
+            weights = jnp.where(weights > 0.1 / eps(weights), jnp.inf, weights)
         z = times(weights, self._coefficients(problem, state.process.v)).ravel()
         Z, z = state.Z.append(k, z)
         process = state.process.advance(A, AH, k, z)

@@ -48,10 +48,11 @@ def from_null_space(A: Operator, b: Array, gain: Array, degree: int) -> tuple[Ar
     )
     dimension = jnp.mean(norms[1:] ** 2)
 
-    count = jnp.clip(dimension, 2, b.size * (1 - 1e-3))
+    count = jnp.clip(dimension, 0.5, b.size * (1 - 1e-3))
     margin = jnp.sqrt((1 / count - 1 / b.size) * (1 + 1 / probes) / 2)
+    margin += 4 * (1 / count - 1 / b.size) / count  # a handful of samples can all be small
     level = norms[0] * jnp.sqrt(b.size / count) * (1 + margin)
-    return jnp.where(dimension < 2, jnp.inf, level), dimension
+    return jnp.where(dimension < 0.5, jnp.inf, level), dimension
 
 
 def from_sparse_fit(A: Operator, b: Array) -> Array:
