@@ -141,7 +141,7 @@ class Peers:
             return spgl1.spg_bpdn(self.H, self.b, self.noise_norm, iter_lim=steps)[0]
 
         errors = {}
-        for steps in np.geomspace(20, 400, 10).astype(int).tolist():
+        for steps in (50, 75, 100, 150, 250, 400):
             errors[steps] = self.error(run(steps))
             if errors[steps] <= self.goal:
                 break

@@ -98,7 +98,7 @@ def rivals(standard: list[Standard]) -> Rows:
         for dtype in PRECISIONS:
             (name, ours, lam), peers = fastest(problem, dtype), Peers(problem, dtype)
             entrants = {
-                "PyLops FISTA": (*peers.fista(float(lam) * 2.0 ** np.arange(3, -4, -1)), 3),
+                "PyLops FISTA": (*peers.fista(float(lam) * 2.0 ** np.arange(2, -4, -1)), 3),
                 "SPGL1": (*peers.spgl1(), 15),
             }
             time, *others = race(ours, *(run for run, _, _ in entrants.values()), rounds=3)
@@ -129,7 +129,11 @@ def projector(standard: list[Standard]) -> Rows:
         )
         for name, A, x, csr, theirs in directions:
             x, host, single = x.astype(dtype), np.array(x, dtype).ravel(), np.array(x, "f4")
-            pairs = (A, x), (csr, host), (theirs, single)
+            pairs = (
+                (functools.partial(jax.jit(lambda A, x: A(x)), A), x),
+                (csr, host),
+                (theirs, single),
+            )
             ours, sparse, line = (
                 t / 5 for t in race(*(lambda f=f, v=v: [f(v) for _ in range(5)] for f, v in pairs))
             )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Inexact
 
 from jflex._numerics import abs2, divide, eps, like, matmul, norm, normalise, times
 
-_CORNERS = (24, 48, 64, 80, 128, 192, 320, 512, 1024, 2048)
+_CORNERS = (14, 24, 36, 48, 64, 80, 128, 192, 320, 512, 1024, 2048)
 
 
 class Spectrum(eqx.Module):
@@ -127,7 +127,7 @@ def _spectrum(matrix: Array, rhs: Array, offset: Array, columns: Array | None) -
 def _svd(matrix: Array, columns: Array | None) -> tuple[Array, ...]:
     """The thin SVD, computed on the smallest of a few corners that holds the columns in use."""
     width = matrix.shape[1]
-    if columns is None or width <= 32:
+    if columns is None or width <= 25:
         return _thin_svd(matrix)
 
     def on_corner(size: int) -> tuple[Array, ...]:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -79,11 +78,14 @@ class ParallelBeam(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return self._along_rays(True, self._output(y))
 
+    @eqx.filter_jit
     def _along_rays(self, back: bool, x: Array) -> Array:
         geometry = Geometry(
             self.angles, self.center, self.in_shape, self.out_shape[1], self.spacing
         )
-        return on_parts(functools.partial(_compiled, back, at_precision(geometry, x.dtype)), x)
+        there, transposed = (backproject, project) if back else (project, backproject)
+        geometry = at_precision(geometry, x.dtype)
+        return on_parts(functools.partial(apply_family, there, transposed, there, geometry), x)
 
 
 def _as_angles(angles: ArrayLike) -> Array:
@@ -96,9 +98,3 @@ def _as_angles(angles: ArrayLike) -> Array:
             "radians. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi)."
         )
     return angles.ravel()
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(back: bool, geometry: Geometry, x: Array) -> Array:
-    there, transposed = (backproject, project) if back else (project, backproject)
-    return apply_family(there, transposed, there, geometry, x)
