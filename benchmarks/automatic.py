@@ -34,7 +34,7 @@ def ratios(case: Case, method: jflex.Method, level: float, seed: int) -> dict[st
     """Each approach's error over the error with the true noise norm."""
     b, noise_norm = problems.add_noise(case.A(case.x), level, seed=seed)
     flexible = isinstance(method, jflex.FLSQR)
-    prior = case.prior if flexible or case.x.ndim == 1 or "stars" in case.name else jflex.TV()
+    prior = case.prior if flexible or "spikes" in case.name or "stars" in case.name else jflex.TV()
 
     def run(lam: jflex.Rule | None) -> jax.Array:
         return jflex.solve(case.A, b, prior=prior, method=method, lam=lam).x

@@ -93,10 +93,8 @@ class MMGKS(Minimiser):
         )
         lam, rule = problem._choose(projected, state.rule)
 
-        subspace, twin = (
-            state.subspace.move(expansion, lam),
-            twin and twin.move(twin_expansion, lam),
-        )
+        subspace = state.subspace.move(expansion, lam)
+        twin = None if twin is None else twin.move(twin_expansion, lam)
         point = subspace.point
         vanished = norm(point.s) < state.negligible
         state = _State(subspace, twin, lam, rule, state.fit_diagonal, state.negligible)

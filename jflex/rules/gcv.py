@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide, like
+from jflex._numerics import divide
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
 from jflex.rules.search import find_minimum
+
+_LEAN = 0.3  # the share of the way, on a log scale, that λ moves towards a noisy minimum
+_LEAP = 10  # a minimum further off than this factor counts as that far
 
 
 class GCV(Rule):
@@ -20,11 +23,17 @@ class GCV(Rule):
     random data alongside, which doubles the products that a step takes.
     """
 
+    def init(self) -> PyTree:
+        return jnp.zeros(())
+
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        # A random trace is taken with the weights held still, which misses a little freedom.
-        # Without the 5% more, fitting the data exactly can look best.
-        weight = 1.0 if projected._probe is None else 1.05
-        return find_minimum(_gcv, projected, like(weight, projected.data_norm)), state
+        best = find_minimum(_gcv, projected, jnp.ones_like(projected.data_norm))
+        if projected._probe is None:
+            return best, state
+        # One step's subspace gives a noisy view of the full problem, so λ only leans its way.
+        ratio = jnp.clip(divide(best, state), 1 / _LEAP, _LEAP)
+        lam = jnp.where(state > 0, state * ratio**_LEAN, best)
+        return lam, lam
 
 
 class WGCV(Rule):
@@ -55,7 +64,7 @@ def _terms(projected: Projected, lam: Array) -> tuple[Array, Array]:
 def _gcv(projected: Projected, lam: Array, weight: Array) -> Array:
     """The square root of the GCV function, up to a constant."""
     misfit, freedom = _terms(projected, lam)
-    spare = projected.data_size - weight * freedom
+    spare = projected.data_size - weight * freedom  # a random trace can make this negative
     return jnp.where(spare > 0.5, misfit / jnp.maximum(spare, 0.5), 1e3)
 
 
