@@ -104,8 +104,9 @@ class MMGKS(Minimiser):
 def _least_target(problem: Problem, k: Array) -> Array:
     """The smallest residual norm to aim at in step k.
 
-    Under 0.5% of noise λ is so small that the penalty hardly moves x. Coming down from a larger
-    one reaches the same minimiser in far fewer steps: 4% of ‖b‖ at first, 0.1% by step 40.
+    Under 0.5% of noise, which unknown noise may be, λ is so small that the penalty hardly moves
+    x. Coming down from a larger one reaches the same minimiser in far fewer steps. This is 4% of
+    ‖b‖ at first, and 0.1% by step 40.
     """
     data_norm = norm(problem.b)
     schedule = 0.04 * data_norm * jnp.exp(-((like(k, data_norm) / 20) ** 2))

@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 from jflex._numerics import divide
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
-from jflex.rules.search import find_minimum
+from jflex.rules.search import find_minimum, lam_for_residual
 
 _LEAN = 0.3  # the share of the way, on a log scale, that λ moves towards a noisy minimum
 _LEAP = 10  # a minimum further off than this factor counts as that far
@@ -33,6 +33,8 @@ class GCV(Rule):
         # One step's subspace gives a noisy view of the full problem, so λ only leans its way.
         ratio = jnp.clip(divide(best, state), 1 / _LEAP, _LEAP)
         lam = jnp.where(state > 0, state * ratio**_LEAN, best)
+        if projected._least_target is not None:
+            lam = jnp.maximum(lam, lam_for_residual(projected, projected._least_target))
         return lam, lam
 
 
