@@ -121,11 +121,8 @@ def foreign(library):
 def test_other_libraries_operators_under_jit_vmap_and_grad(library, standard_promotion):
     theirs, shape = foreign(library)
     units = np.eye(np.prod(shape))
-    matrix = (
-        np.asarray(theirs.as_matrix())
-        if library == "lineax"
-        else np.stack([theirs @ u for u in units], 1)
-    )
+    product = getattr(theirs, {"lineax": "mv", "astra": "FP"}.get(library, "dot"))
+    matrix = np.stack([np.ravel(product(unit)) for unit in units], axis=1)
     data = random((2, *jflex.as_operator(theirs).out_shape), 1, np.result_type(matrix, float))
 
     def run(A, data):

@@ -20,6 +20,7 @@ class Probe(eqx.Module):
     problem: Tikhonov
     row: Array
     base: Array
+    power: float = eqx.field(static=True)  # of GCV's denominator
 
 
 class Projected(eqx.Module):

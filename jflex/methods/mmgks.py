@@ -81,7 +81,7 @@ class MMGKS(Minimiser):
         if twin is not None:
             noise = signs(b.shape, b.dtype)
             twin_expansion = twin.expand(space, noise, state.lam, curvature, diagonal)
-            probe = _probe(twin_expansion, twin.point, noise)
+            probe = _probe(space, twin_expansion, twin.point, noise)
         projected = Projected(
             step=k + 1,
             data_norm=norm(b),
@@ -104,19 +104,20 @@ class MMGKS(Minimiser):
 def _least_target(problem: Problem, k: Array) -> Array:
     """The smallest residual norm to aim at in step k.
 
-    Under 0.5% of noise, which unknown noise may be, λ is so small that the penalty hardly moves
-    x. Coming down from a larger one reaches the same minimiser in far fewer steps. This is 4% of
-    ‖b‖ at first, and 0.1% by step 40.
+    Under 0.5% of noise, λ is so small that the penalty hardly moves x. Coming down from a larger
+    one reaches the same minimiser in far fewer steps: 4% of ‖b‖ at first, 0.1% by step 40.
     """
     data_norm = norm(problem.b)
     schedule = 0.04 * data_norm * jnp.exp(-((like(k, data_norm) / 20) ** 2))
     return jnp.where(problem._target() < 0.0049 * data_norm, schedule, 0)
 
 
-def _probe(expansion: Expansion, point: Lifted, noise: Array) -> Probe:
+def _probe(space: Space, expansion: Expansion, point: Lifted, noise: Array) -> Probe:
     """Hutchinson's estimate of the trace: the twin's fit, measured along its own data."""
     along = dots([(noise, v.Au) for v in expansion.S])
-    return Probe(expansion.small, matmul(along, expansion.back), inner(noise, point.Au))
+    # With fewer data than sparse unknowns, plain GCV drifts into fitting the noise exactly.
+    power = 1.4 if space.diagonal and noise.size < point.u.size else 1.0
+    return Probe(expansion.small, matmul(along, expansion.back), inner(noise, point.Au), power)
 
 
 def _error(space: Space, expansion: Expansion, point: Lifted) -> Affine:

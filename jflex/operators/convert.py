@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jflex._inputs import Shape, as_array, as_shape
 from jflex.operators.base import Operator
 from jflex.operators.functions import Function, trace_linear
-from jflex.operators.host import Held, Host
+from jflex.operators.host import Held, Host, product_of
 from jflex.operators.matrices import Dense, Sparse
 from jflex.operators.probing import dot_test, require_linear, warn_of_wrong_adjoint
 
@@ -158,7 +158,7 @@ def _from_host(obj: Any, ins: Shape | None, outs: Shape | None) -> Operator:
     ins, outs = ins or own_shape("dims", "vshape"), outs or own_shape("dimsd", "sshape")
     A = Host(*_matrix_shapes(obj.shape, ins, outs), Held(obj))
     try:
-        obj.rmatvec(np.zeros(obj.shape[0], obj.dtype))
+        product_of(obj, adjoint=True)(np.zeros(obj.shape[0], obj.dtype))
     except (AttributeError, NotImplementedError) as error:
         raise ValueError("A has no rmatvec, so its adjoint is unknown. Give it one.") from error
     warn_of_wrong_adjoint(A, jnp.result_type(float))

@@ -38,15 +38,15 @@ class Host(Operator):
     held: Held = eqx.field(static=True)
 
     def __call__(self, x: ArrayLike) -> Array:
-        return self._apply("matvec", "rmatvec", self._input(x), self.out_shape)
+        return self._apply(False, self._input(x), self.out_shape)
 
     def adjoint(self, y: ArrayLike) -> Array:
-        return self._apply("rmatvec", "matvec", self._output(y), self.in_shape)
+        return self._apply(True, self._output(y), self.in_shape)
 
     @eqx.filter_jit
-    def _apply(self, product: str, adjoint: str, x: Array, shape: Shape) -> Array:
-        forward = _callback(getattr(self.held.value, product), shape)
-        backward = _callback(getattr(self.held.value, adjoint), x.shape)
+    def _apply(self, adjoint: bool, x: Array, shape: Shape) -> Array:
+        there, back = (product_of(self.held.value, flag) for flag in (adjoint, not adjoint))
+        forward, backward = _callback(there, shape), _callback(back, x.shape)
 
         def apply(x: Array) -> Array:
             return apply_linear(forward, lambda y: backward(y.conj()).conj(), x, shape)
@@ -54,6 +54,13 @@ class Host(Operator):
         if np.dtype(self.held.value.dtype).kind == "c":
             return apply(x.astype(np.result_type(x.dtype, 1j)))
         return on_parts(apply, x)
+
+
+def product_of(source: Any, adjoint: bool) -> Callable:
+    """The object's product with A or with Aᴴ."""
+    if hasattr(source, "FP") and hasattr(source, "BP"):  # ASTRA's matvec fails on recent SciPy
+        return source.BP if adjoint else source.FP
+    return source.rmatvec if adjoint else source.matvec
 
 
 def _callback(product: Callable, shape: Shape) -> Linear:

@@ -9,7 +9,7 @@ from jflex._inputs import as_nonnegative, as_positive
 from jflex._numerics import divide, eps
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
-from jflex.rules.search import lam_for_residual
+from jflex.rules.search import find_root
 from jflex.rules.stopping import SmallResidual, StoppingRule
 
 
@@ -68,7 +68,11 @@ class Discrepancy(NoiseRule):
         self._set(noise_norm, noise_level, safety)
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        return lam_for_residual(projected, self._aim(projected)), state
+        return find_root(_excess, projected, self._aim(projected)), state
+
+
+def _excess(projected: Projected, lam: Array, target: Array) -> Array:
+    return divide(projected.residual_norm(lam) - target, projected.data_norm)
 
 
 class Secant(NoiseRule):

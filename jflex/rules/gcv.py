@@ -7,10 +7,9 @@ from jaxtyping import Array, PyTree
 from jflex._numerics import divide
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
-from jflex.rules.search import find_minimum, lam_for_residual
+from jflex.rules.search import find_minimum
 
-_LEAN = 0.3  # the share of the way, on a log scale, that λ moves towards a noisy minimum
-_LEAP = 10  # a minimum further off than this factor counts as that far
+_LEAP = 5  # the most that λ changes by in a step of MMGKS
 
 
 class GCV(Rule):
@@ -30,11 +29,10 @@ class GCV(Rule):
         best = find_minimum(_gcv, projected, jnp.ones_like(projected.data_norm))
         if projected._probe is None:
             return best, state
-        # One step's subspace gives a noisy view of the full problem, so λ only leans its way.
-        ratio = jnp.clip(divide(best, state), 1 / _LEAP, _LEAP)
-        lam = jnp.where(state > 0, state * ratio**_LEAN, best)
-        if projected._least_target is not None:
-            lam = jnp.maximum(lam, lam_for_residual(projected, projected._least_target))
+        # A random trace over a few directions now and then puts the minimum far off, and one such
+        # step would spoil x. The limit is loose, because a λ that is held still gets stuck: the
+        # subspace then lacks the direction in which x changes with λ.
+        lam = jnp.where(state > 0, jnp.clip(best, state / _LEAP, state * _LEAP), best)
         return lam, lam
 
 
@@ -67,7 +65,8 @@ def _gcv(projected: Projected, lam: Array, weight: Array) -> Array:
     """The square root of the GCV function, up to a constant."""
     misfit, freedom = _terms(projected, lam)
     spare = projected.data_size - weight * freedom  # a random trace can make this negative
-    return jnp.where(spare > 0.5, misfit / jnp.maximum(spare, 0.5), 1e3)
+    power = 1 if projected._probe is None else projected._probe.power
+    return jnp.where(spare > 0.5, misfit / jnp.maximum(spare, 0.5) ** power, 1e3)
 
 
 def _stationary_weight(projected: Projected, lam: Array) -> Array:

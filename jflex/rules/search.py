@@ -32,15 +32,6 @@ def find_root(f: Function, projected: Projected, parameter: Array) -> Array:
     return jnp.where(starts_positive, 0, projected.scale * jnp.exp(t))
 
 
-def lam_for_residual(projected: Projected, target: Array) -> Array:
-    """The λ that gives this residual norm, or zero if none gives one so small."""
-    return find_root(_excess, projected, target)
-
-
-def _excess(projected: Projected, lam: Array, target: Array) -> Array:
-    return divide(projected.residual_norm(lam) - target, projected.data_norm)
-
-
 def find_minimum(f: Function, projected: Projected, parameter: Array) -> Array:
     """The λ at which f is least. It may be zero, or huge."""
     grid = jnp.linspace(*_range(parameter), _GRID)
