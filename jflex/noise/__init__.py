@@ -23,7 +23,8 @@ def estimate_noise(A: Operator, b: Array, transform: AbstractTransform) -> Array
     """An estimate of ‖e‖, for noise that is white and of one variance."""
     b, data_norm = normalise(b)
     level = from_quiet_frequencies(b, A if isinstance(A, Blur) else None)
-    if isinstance(A, Blur) and b.size >= 2048:  # its singular vectors are known, and plentiful
+    # A blur of some width has quiet frequencies, and an image of some size has plenty of them.
+    if isinstance(A, Blur) and A.psf.size >= 9 and b.size >= 2048:
         return level * data_norm
 
     A, small = prepared(A), b.size * math.prod(A.in_shape) <= 2**20
