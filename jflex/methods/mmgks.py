@@ -1,5 +1,7 @@
 """Majorise-minimise on a small recycled subspace."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -53,6 +55,9 @@ class MMGKS(Minimiser):
         )
 
     def _automatic_rule(self, A: Operator, b: Array, transform: AbstractTransform) -> Rule:
+        # With fewer data than sparse unknowns, a lasso finds the noise better than GCV does.
+        if b.size < math.prod(A.in_shape) and transform._invertible(A.in_shape):
+            return super()._automatic_rule(A, b, transform)
         return GCV()
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
