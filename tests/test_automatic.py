@@ -36,7 +36,7 @@ def make(kind):
         slow("CT", jflex.FLSQR()),
         slow("CT", jflex.MMGKS()),
         slow("matrix", jflex.FLSQR()),
-        ("matrix", jflex.MMGKS()),
+        slow("matrix", jflex.MMGKS()),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )

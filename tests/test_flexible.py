@@ -71,6 +71,7 @@ def test_arnoldi_relation_and_zero_padding_after_a_stop():
 
 
 @pytest.mark.parametrize(("method", "dtype"), [(FLSQR, "f4"), (FGMRES, "f4"), (FLSQR, "c16")])
+@pytest.mark.slow
 def test_long_bases_stay_orthogonal_on_a_badly_conditioned_problem(method, dtype):
     A = jflex.Blur(jflex.problems.gaussian_psf(3), (45, 47))
     b = A(np.kron(random((9, 1), dtype=dtype), np.ones((5, 47), dtype)))

@@ -76,7 +76,8 @@ def test_every_method_and_rule(method, rule, dtype):
     check_both_ways(loss, parameters)
 
 
-@pytest.mark.parametrize(("hybrid", "dtype"), [slow("R", complex), ("I", float)])
+@pytest.mark.parametrize(("hybrid", "dtype"), [("R", complex), ("I", float)])
+@pytest.mark.slow
 def test_an_image_a_psf_and_a_network_with_an_early_stop(hybrid, dtype):
     example = jflex.problems.defocus(36, radius=2, noise_level=0.02)
     x, b = (
@@ -185,6 +186,7 @@ def test_the_slope_at_zero_lam_is_the_one_sided_derivative():
         (jflex.FISTA(), lambda p: Lp(1, scale=p * np.linspace(1, 2, 32)), "number", float),
     ],
 )
+@pytest.mark.slow
 def test_implicit_gradients_at_convergence(method, prior, rule, dtype):
     P = small_problem(dtype=dtype, decay=1, noise=0.1)
 
@@ -213,6 +215,7 @@ def gradient_bytes(steps, **options):
     return memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
 
 
+@pytest.mark.slow
 def test_unrolled_memory_is_linear_in_the_steps():
     half, full = gradient_bytes(50), gradient_bytes(100)
     assert full < 4 * (3 * 100 * 256**2 * 4)
@@ -257,6 +260,7 @@ def test_a_batch_equals_the_loop_with_gradients_either_way_round():
     assert gap(d_p, looped[0][0].sum()) < 1e-10 and gap(d_data, looped[0][1]) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_nan_item_leaves_the_others_untouched():
     P, data, noises = batch_problem()
     run = jax.vmap(lambda b, noise: solve(P.A, b, lam=Discrepancy(noise), max_steps=20))

@@ -118,6 +118,7 @@ def foreign(library):
 
 
 @pytest.mark.parametrize("library", ["scipy", "sparse", "pylops", "lineax", "astra"])
+@pytest.mark.slow
 def test_other_libraries_operators_under_jit_vmap_and_grad(library, standard_promotion):
     theirs, shape = foreign(library)
     units = np.eye(np.prod(shape))

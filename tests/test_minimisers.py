@@ -40,6 +40,7 @@ def test_weighted_wavelet_lasso(method):
 
 
 @EVERY_METHOD
+@pytest.mark.slow
 def test_complex_data_other_powers_and_limits(method):
     P = small_problem(dtype=complex, decay=0.5)
 
@@ -94,6 +95,7 @@ def test_tv_denoising_matches_chambolle(shape):
     assert gap(solution.x, expected) < 1e-3
 
 
+@pytest.mark.slow
 def test_anisotropic_tv_matches_its_dual_solved_by_scipy():
     A, b, lam = np.eye(30) + 0.1 * random((30, 30)), random(30, 1), 0.8
     D = matrix_of(jflex.Gradient(), (5, 6))
@@ -125,6 +127,7 @@ def test_the_smoothed_objective_never_rises(p):
     assert np.diff(objectives).max() < 1e-12 and objectives[-1] < 0.5 * objectives[0]
 
 
+@pytest.mark.slow
 def test_mmgks_stays_put_long_after_converging_in_float32():
     A, b = random((60, 100)) / 8, random(60, 1)
     exact, single = (

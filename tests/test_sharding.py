@@ -9,11 +9,14 @@ from helpers import ROOT, run_python, slow
 SCRIPT = ROOT / "tests" / "sharded.py"
 
 
-@pytest.mark.parametrize("case", ["batch", "one_large_problem", slow("gradient"), slow("explicit")])
+@pytest.mark.parametrize(
+    "case", ["batch", slow("one_large_problem"), slow("gradient"), slow("explicit")]
+)
 def test_four_devices(case):
     assert "agrees" in run_python(SCRIPT, case, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4")
 
 
+@pytest.mark.slow
 def test_a_batch_over_two_processes():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

@@ -134,6 +134,7 @@ def test_secant_stops_once_the_residual_is_below_the_target():
 
 
 @pytest.mark.parametrize("method", [jflex.FLSMR(), jflex.MMGKS(), jflex.PIRN(), jflex.SpaRSA()])
+@pytest.mark.slow
 def test_a_step_is_one_product_each_way_and_the_exit_is_real(method):
     calls = {"A": 0, "AH": 0}
 

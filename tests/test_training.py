@@ -42,6 +42,7 @@ def test_equinox_model_held_in_the_prior():
 
 
 @pytest.mark.parametrize("held", [False, True], ids=["closed over", "held"])
+@pytest.mark.slow
 def test_flax_model(held):
     nnx = pytest.importorskip("flax.nnx")
 
