@@ -42,7 +42,7 @@ class Reweighting(Minimiser):
         point = space.start()
         curvature, negligible = jnp.ones_like(point.s.real), eps(point.s) * norm(point.s)
         state = _State(point, curvature, jnp.zeros_like(point.u), negligible)
-        return state, _report(space, point, jnp.all(point.u == 0))
+        return state, space.report(point, jnp.all(point.u == 0))
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
         space, point, lam = Space(problem), state.point, problem._first_lam
@@ -65,7 +65,7 @@ class Reweighting(Minimiser):
         bend = jnp.sum(abs2(d.Au)) + jnp.sum(lam * curvature * abs2(d.s))
         point = point.plus(divide(inner(d.u, descent).real, bend), d)
         state = _State(point, curvature, divide(direction, length), state.negligible)
-        return state, _report(space, point, norm(point.s) < state.negligible)
+        return state, space.report(point, norm(point.s) < state.negligible)
 
 
 class IRN(Reweighting):
@@ -85,10 +85,3 @@ class PIRN(Reweighting):
     """
 
     _inverts_weights = True
-
-
-def _report(space: Space, point: Lifted, solved: Array) -> Iterate:
-    problem = space.problem
-    return Iterate(
-        space.to_x(point.u), problem._first_lam, norm(problem.b - point.Au), solved=solved
-    )

@@ -6,10 +6,10 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jflex._numerics import abs2, divide, inner, like, normalise, signs, times
-from jflex.methods.base import Problem
+from jflex._numerics import abs2, divide, inner, like, norm, normalise, signs, times
+from jflex.methods.base import Iterate, Problem
 from jflex.operators.base import Operator
 
 
@@ -87,6 +87,11 @@ class Space:
         samples = abs2(self.A.adjoint(signs(self.A.out_shape, self.problem.b.dtype)))
         mean = 2 * (self.transform._pooled(samples) if self.diagonal else samples.mean())
         return jnp.where(mean == 0, 1, mean)
+
+    def report(self, point: Lifted, solved: ArrayLike = False) -> Iterate:
+        """`point` as the iterate of a method whose λ is a number."""
+        residual_norm = norm(self.problem.b - point.Au)
+        return Iterate(self.to_x(point.u), self.problem._first_lam, residual_norm, solved=solved)
 
     def start(self) -> Lifted:
         """x0; or if that is zero, which gives no weights, the best multiple of Aᴴb."""

@@ -26,7 +26,7 @@ class Proximal(Minimiser):
 
     def _start(self, space: Space) -> tuple[Lifted, Iterate]:
         point = space.lift(space.from_x(space.problem.x0))
-        return point, self._report(space, point)
+        return point, space.report(point)
 
     def _trial(self, space: Space, point: Lifted, gain: Array) -> Lifted:
         """The proximal gradient step from `point`, taking `gain` for ‖A‖."""
@@ -34,10 +34,6 @@ class Proximal(Minimiser):
         descent = space.A.adjoint(divide(problem.b - point.Au, gain))
         step_size = divide(divide(problem._first_lam / 2, gain), gain)
         return space.lift(problem.prior.prox(point.u + divide(descent, gain), step_size))
-
-    def _report(self, space: Space, point: Lifted) -> Iterate:
-        problem = space.problem
-        return Iterate(space.to_x(point.u), problem._first_lam, norm(problem.b - point.Au))
 
 
 def _gain_along(new: Lifted, old: Lifted) -> Array:
@@ -77,7 +73,7 @@ class FISTA(Proximal):
         next_t = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
         gain = jnp.maximum(state.gain, 1.005 * _gain_along(point, state.ahead))
         state = _Momentum(point, point.plus((t - 1) / next_t, step), next_t, gain)
-        return state, self._report(space, point)
+        return state, space.report(point)
 
 
 class _Spectral(eqx.Module):
@@ -122,7 +118,7 @@ class SpaRSA(Proximal):
         )
         dropped = _Spectral(state.point, jnp.maximum(1.5 * state.gain, observed), state.objectives)
         state = jax.tree.map(lambda a, b: jnp.where(objective > bound, b, a), accepted, dropped)
-        return state, self._report(space, state.point)
+        return state, space.report(state.point)
 
 
 def _unit(problem: Problem) -> Array:
