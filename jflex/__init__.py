@@ -6,6 +6,7 @@ Public is what `__all__` lists here, in `jflex.problems` and in `jflex.plot`. Al
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
+from jflex._deblur import deblur
 from jflex._solution import Decomposition, History, Solution, Status
 from jflex._solve import solve
 from jflex.krylov.projected import Projected
@@ -70,6 +71,7 @@ __all__ = [
     "WeightContext",
     "as_operator",
     "check_adjoint",
+    "deblur",
     "solve",
 ]
 

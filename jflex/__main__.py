@@ -1,4 +1,4 @@
-"""The demo: deblur a photograph with λ chosen automatically, and save a picture of it."""
+"""The demo: deblur a photograph with nothing to tune, and save a picture of it."""
 
 import argparse
 import sys
@@ -23,29 +23,33 @@ def main() -> None:
     try:
         from jflex import plot
 
-        example = problems.defocus()
+        example = problems.photograph()
     except ImportError as error:
         sys.exit(f"{error} The demo extra has all it needs: pip install '.[demo]' in a clone.")
 
+    assert isinstance(example.A, jflex.Blur)
+    psf, sharp = example.A.psf, example.A.crop(example.x_true)
+
     def timed_solve() -> tuple[jflex.Solution, float]:
         start = time.perf_counter()
-        solution = jax.block_until_ready(jflex.solve(example.A, example.b, prior=jflex.TV()))
+        solution = jax.block_until_ready(jflex.deblur(example.b, psf))
         return solution, time.perf_counter() - start
 
     def error_of(x: jax.Array) -> float:
-        return float(np.linalg.norm(x - example.x_true) / np.linalg.norm(example.x_true))
+        return float(np.linalg.norm(x - sharp) / np.linalg.norm(sharp))
 
     _, first = timed_solve()
     solution, warm = timed_solve()
-    images = {"original": example.x_true, "blurred": example.b, "restored": solution}
-    plot.reconstructions(images, x_true=example.x_true).savefig(output, dpi=110)
+    images = {"original": sharp, "blurred": example.b, "restored": solution}
+    plot.reconstructions(images, x_true=sharp).savefig(output, dpi=110)
 
-    print("Deblurring a 256 x 256 photograph: defocus of radius 4, 1% noise, total variation.")
+    print("Deblurring a 256 x 256 frame of a larger scene: defocus of radius 4, 1% noise.")
     print(f"relative error  {error_of(solution.x):.4f} (blurred: {error_of(example.b):.4f})")
     print(f"lambda          {solution.lam:.3g}")
     print(f"steps           {solution.steps}")
     print(f"time            {warm:.2f} s ({first:.1f} s with compilation)")
-    print(f"saved           {output}")
+    encoding = sys.stdout.encoding or "ascii"
+    print(f"saved           {output}".encode(encoding, "backslashreplace").decode(encoding))
 
 
 if __name__ == "__main__":

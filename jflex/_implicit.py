@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jflex._closures import hoist
 from jflex._numerics import divide, eps, held_constant, inner, norm, times
 from jflex._solution import Solution
 from jflex.methods.base import Method, Minimiser, Problem
@@ -47,7 +48,7 @@ def require_minimiser(method: Method, problem: Problem) -> None:
 
 def without_derivatives(run: Callable[[], Solution]) -> Solution:
     """`run()`, with everything it closes over held constant, so that it saves no tape."""
-    return held_constant(eqx.filter_closure_convert(run))()
+    return held_constant(hoist(run))()
 
 
 def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> Solution:
@@ -65,7 +66,7 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
     def condition(parts: Array, lam: Array) -> tuple[Array, Array]:
         """F, and a number that is zero when λ is right."""
         moved = jnp.where(free, _join(parts, u), 0)
-        r, s = space.A(moved) - problem.b, space.coefficients(moved)
+        r, s = space.A(moved) - space.b, space.coefficients(moved)
         if method._smoothed:
             g = times(evaluate(prior.curvature, s, solution.steps), s)
         else:
@@ -79,7 +80,7 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
     diagonal = space.fit_diagonal() + solution.lam * space.penalty_diagonal(curvature)
     diagonal = lax.stop_gradient(jnp.where(free, diagonal, 1))
 
-    hoisted = eqx.filter_closure_convert(condition, _parts(u), solution.lam)
+    hoisted = hoist(condition, _parts(u), solution.lam)
     parts, lam = _root(hoisted, _parts(u), solution.lam, diagonal)
     x = space.to_x(_join(parts, u))
     return dataclasses.replace(

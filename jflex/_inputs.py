@@ -160,7 +160,7 @@ def resolve_axes(axes: Shape, shape: Shape) -> Shape:
     return resolved
 
 
-def check_shape(name: str, shape: Shape, expected: Shape, role: str) -> None:
+def check_shape(name: str, shape: Shape, expected: Shape, role: str, matrix: bool = False) -> None:
     """Raise unless the shapes agree, with a guess at the mistake."""
     if shape == expected:
         return
@@ -177,19 +177,19 @@ def check_shape(name: str, shape: Shape, expected: Shape, role: str) -> None:
             "Its last axis looks like colour channels or a batch: build A for the whole shape, "
             "or map over that axis with jax.vmap(..., in_axes=-1)."
         )
-    elif len(expected) == 1:
+    elif len(expected) == 1 and matrix:
         cure = (
-            "If A is a PSF, pass jflex.Blur(psf, b.shape). If it is a matrix, it needs a row for "
-            "each entry of b and a column for each entry of x."
+            "A needs a row for each entry of b and a column for each entry of x. A bare array is "
+            "taken for a matrix, so a PSF must come as jflex.Blur(psf, b.shape)."
         )
     else:
         cure = f"Build A for this shape, or pass the {name} that A was built for."
     raise ValueError(f"{name} has shape {shape}, but A's {role} has shape {expected}. {cure}")
 
 
-def fit_shape(name: str, array: Array, expected: Shape, role: str) -> Array:
+def fit_shape(name: str, array: Array, expected: Shape, role: str, matrix: bool = False) -> Array:
     """`array` in the expected shape, give or take axes of length one, as in a MATLAB column."""
     if [n for n in array.shape if n != 1] == [n for n in expected if n != 1]:
         return array.reshape(expected)
-    check_shape(name, array.shape, expected, role)
+    check_shape(name, array.shape, expected, role, matrix)
     return array

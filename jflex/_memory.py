@@ -3,45 +3,72 @@
 import contextlib
 import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+def require_room(buffers: PyTree, max_steps: int | None, devices: int) -> None:
+    """Raise if arrays of these shapes and dtypes exceed the memory of that many devices.
+
+    `max_steps` is None if the buffers do not grow with it.
+    """
+    leaves = jax.tree.leaves(buffers)
+    needed, limit = (
+        sum(math.prod(a.shape) * a.dtype.itemsize for a in leaves),
+        memory_limit(devices),
+    )
+    if needed <= limit:
+        return
+    cures = ["Split the problem into smaller ones" if max_steps is None else "Lower max_steps"]
+    if any(a.dtype in (np.float64, np.complex128) for a in leaves):
+        cures.append("pass float32 data")
+    if max_steps is not None:
+        cures.append("use method=jflex.MMGKS(), whose memory does not grow with the steps")
+    raise ValueError(
+        f"{'b' if max_steps is None else f'max_steps={max_steps}'} needs {needed / 1e9:.1f} GB for "
+        f"the solver's state, but the device's memory holds {limit / 1e9:.1f} GB. "
+        f"{', or '.join(cures)}."
+    )
 
 
-def require_room(buffers: PyTree, max_steps: int) -> None:
-    """Raise if arrays of these shapes and dtypes exceed the memory there is."""
-    needed = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(buffers))
-    limit = memory_limit()
-    if needed > limit:
-        raise ValueError(
-            f"max_steps={max_steps} needs {needed / 1e9:.1f} GB for the basis and the rest of the "
-            f"solver's state, but the device's memory holds {limit / 1e9:.1f} GB. Lower max_steps, "
-            "pass float32 data, or use method=jflex.MMGKS(), whose memory does not grow with the "
-            "steps."
-        )
-
-
-def memory_limit() -> float:
-    """Bytes on all devices together, since a basis may be sharded over them."""
+def memory_limit(devices: int) -> float:
+    """The bytes that a state split over so many devices may take."""
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
-        return stats["bytes_limit"] * jax.device_count()
-    return _host_limit() * jax.process_count()
+        return stats["bytes_limit"] * devices
+    return _host_limit() * math.ceil(devices / jax.local_device_count())
 
 
 def _host_limit() -> float:
-    """The least of the physical memory, the container's limit and the process's limits."""
-    limits = [math.inf]
+    """The least of the physical memory, the control groups' limits and the process's limits."""
+    limits = [math.inf, *cgroup_limits(Path("/"))]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
     with contextlib.suppress(ImportError):
         import resource
 
         limits += [resource.getrlimit(r)[0] for r in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min(limit for limit in limits if limit > 0)
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limit of this process's control group and of each group above it.
+
+    Slurm, systemd and Kubernetes set theirs on a nested group.
+    """
+    groups = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for line in groups:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        path = PurePosixPath(group.lstrip("/"))
+        for folder in (path, *path.parents):
+            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())

@@ -167,10 +167,41 @@ def adjoint_of(fn: Callable[[Array], Array], shape: tuple[int, ...], y: Array) -
 
     This uses `vjp`, because `linear_transpose` cannot pass through `scan`.
     """
-    _, pull_back = jax.vjp(fn, jnp.zeros(shape, y.dtype))
+    _, pull_back = jax.vjp(fn, varying(jnp.zeros(shape, y.dtype), y))
     return pull_back(y.conj())[0].conj()
+
+
+def split_parts(x: Array) -> Array:
+    """The real and imaginary parts, on a new first axis."""
+    return jnp.stack([x.real, x.imag])
+
+
+def join_parts(parts: Array) -> Array:
+    """The inverse of `split_parts`."""
+    return lax.complex(parts[0], parts[1])
 
 
 def on_parts(fn: Callable[[Array], Array], x: Array) -> Array:
     """A real linear function applied to an x that may be complex."""
     return lax.complex(fn(x.real), fn(x.imag)) if jnp.iscomplexobj(x) else fn(x)
+
+
+def varying(tree: PyTree, *others: PyTree) -> PyTree:
+    """`tree`, typed as differing between the same devices as any array in it or in `others`.
+
+    Inside `shard_map` a loop's carry, and the branches of a `cond`, must agree in that. Anywhere
+    else this does nothing.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes_of(leaf: Any) -> frozenset:
+        return jax.typeof(leaf).manual_axis_type.varying if eqx.is_array(leaf) else frozenset()
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves((tree, others))))
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - axes_of(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if eqx.is_array(leaf) and missing else leaf
+
+    return jax.tree.map(cast, tree)

@@ -1,5 +1,6 @@
 """The progress bar, driven from compiled code by host callbacks."""
 
+import sys
 from typing import Any
 
 import jax
@@ -29,7 +30,8 @@ def _update(step: Any, max_steps: Any, figures: Any) -> None:
         _close(step)
         _bars.append(tqdm(total=int(max_steps), desc="jflex", unit="step"))
     bar, (residual_norm, lam) = _bars[-1], figures.tolist()
-    bar.set_postfix_str(f"residual={residual_norm:.4g}, λ={lam:.3g}", refresh=False)
+    name = "λ" if "utf" in (getattr(sys.stderr, "encoding", None) or "").lower() else "lam"
+    bar.set_postfix_str(f"residual={residual_norm:.4g}, {name}={lam:.3g}", refresh=False)
     bar.update(int(step) - bar.n)
 
 

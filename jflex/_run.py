@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex import _progress
+from jflex._closures import hoist
 from jflex._loop import RUNNING, Run, Stage, capacities, iterate_plainly
 from jflex._memory import require_room
-from jflex._numerics import divide, like, norm
+from jflex._numerics import divide, like, norm, varying
 from jflex._solution import History, Solution, Status
 from jflex._unrolled import iterate_unrolled
 from jflex.methods.base import Iterate, Method, Problem
@@ -24,21 +25,24 @@ def run_method(
     x_true: Array | None = None,
     keep_basis: bool = False,
     progress: bool = False,
+    devices: int = 1,
 ) -> Solution:
     """Iterate `method` until `stop` or `max_steps`."""
-    zero, target = jnp.zeros((), jnp.int32), problem._target()
+    zero, target = varying(jnp.zeros((), jnp.int32), problem), problem._target()
+    visible = problem.A.region_of_interest
 
     def report(iterate: Iterate) -> tuple[Array, Array, Array]:
         x = like(iterate.x, problem.x0)
-        record = [iterate.residual_norm, iterate.lam, norm(x)]
+        record = [iterate.residual_norm, iterate.lam, norm(visible(x))]
         if x_true is not None:
-            record.append(norm(x - x_true) / jnp.where(norm(x_true) == 0, 1, norm(x_true)))
-        signals = jnp.stack([jnp.asarray(iterate.solved), jnp.asarray(iterate.broke_down)])
-        return x, jnp.stack([like(value, target) for value in record]), signals
+            record.append(norm(visible(x) - x_true) / jnp.where(norm(x_true) == 0, 1, norm(x_true)))
+        signals = iterate.solved, iterate.broke_down, iterate.gap
+        rows = (jnp.stack([like(value, target) for value in row]) for row in (record, signals))
+        return varying((x, *rows), problem)
 
     def step(state: PyTree, k: Array) -> tuple[PyTree, Array, Array, Array]:
         new_state, iterate = method.step(problem, state, k)
-        return jax.tree.map(like, new_state, state), *report(iterate)
+        return varying(jax.tree.map(like, new_state, state), problem), *report(iterate)
 
     def judge(
         k: Array,
@@ -49,37 +53,41 @@ def run_method(
         signals: Array,
         active: Array,
     ) -> tuple[Array, Array]:
-        changes = changes.at[k - 1].set(divide(norm(new - old), records[k, 2]))
-        context = StopContext(k, _history(records[1:]), changes, target)
+        old, new, size, gap = visible(old), visible(new), records[k, 2], signals[2]
+        change = jnp.where(size == 0, like(jnp.any(old != 0), size), divide(norm(new - old), size))
+        changes = changes.at[k - 1].set(jnp.where(jnp.isinf(gap), changes[k - 2], change))
+        contrast = divide(norm(new - new.mean()), size)
+        context = StopContext(k, _history(records[1:]), changes, target, contrast, gap)
         if progress:
             _progress.show(k, max_steps, records[k, :2], active)
         return _status(records[k], signals, stop.should_stop(context)), changes
 
     def init(capacity: int) -> tuple[PyTree, Iterate]:
         state, iterate = method.init(problem, capacity)
-        return jax.tree.map(lambda a: like(a, jnp.asarray(a)), state), iterate  # no weak types
+        state = jax.tree.map(lambda a: like(a, jnp.asarray(a)), state)  # no weak types
+        return varying(state, problem), iterate
 
     def shapes(capacity: int) -> PyTree:
         return jax.eval_shape(lambda: init(capacity)[0])
 
     largest, sizes = shapes(max_steps), capacities(max_steps)
-    if keep_basis or problem._plain or len(sizes) == 1 or eqx.tree_equal(shapes(sizes[0]), largest):
+    grows = not eqx.tree_equal(shapes(max_steps + 1), largest)
+    if keep_basis or problem._plain or not grows:
         sizes = [max_steps]
-    require_room([*map(shapes, sizes[:-1]), largest], max_steps)
+    require_room([*map(shapes, sizes[:-1]), largest], max_steps if grows else None, devices)
 
     state, start = init(sizes[0])
     x, record, signals = report(start)
     records = jnp.tile(record, (max_steps + 1, 1))
-    changes = jnp.ones(max_steps, record.dtype)
+    changes = varying(jnp.ones(max_steps, record.dtype), problem)
     run = Run(zero, x, records, changes, _status(record, signals, jnp.array(False)), zero)
 
     if problem._plain:
         state, run = iterate_plainly(Stage(step, largest, max_steps), judge, state, run)
     else:
         # Whatever the functions close over becomes an argument, so that it can be differentiated.
-        hoist = eqx.filter_closure_convert
         stages = [Stage(hoist(step, shapes(size), zero), shapes(size), size) for size in sizes]
-        hoisted_judge = hoist(judge, zero, records, changes, x, x, signals, jnp.array(True))
+        hoisted_judge = hoist(judge, zero, records, changes, x, x, signals, zero == 0)
         state, run = iterate_unrolled(stages, hoisted_judge, state, run, keep_basis)
     if progress:
         _progress.finish(run.k)
@@ -104,7 +112,7 @@ def _history(records: Array) -> History:
 
 
 def _status(record: Array, signals: Array, stopped: Array) -> Array:
-    solved, broke_down = signals
+    solved, broke_down = signals[:2] != 0
     endings = {
         Status.NONFINITE: ~jnp.isfinite(record[:3]).all(),
         Status.CONVERGED: solved | stopped,

@@ -1,5 +1,6 @@
 """Accept arrays on explicit meshes, which `jax.make_mesh` builds by default."""
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jflex._inputs import is_traced
 from jflex._solution import Solution
 
 
@@ -27,3 +29,18 @@ def call_with_automatic_sharding(solve: Callable[..., Solution], *arguments: PyT
         out_sharding=NamedSharding(mesh, PartitionSpec()),
     )
     return automatic(arrays)
+
+
+def devices_sharing(tree: PyTree) -> int:
+    """The most devices that any array in `tree` is split over.
+
+    The split of a traced array may be the compiler's choice, so its whole mesh counts.
+    """
+
+    def count(array: jax.Array) -> int:
+        if not is_traced(array):
+            return array.size // max(math.prod(array.sharding.shard_shape(array.shape)), 1)
+        mesh = jax.typeof(array).sharding.mesh
+        return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+
+    return max([1, *(count(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))])

@@ -1,6 +1,8 @@
 """What `solve` returns."""
 
+import dataclasses
 import enum
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,6 +31,7 @@ class Status(enum.IntEnum):
     NOISE_TOO_SMALL = 4
 
 
+# These are ASCII, so that any console can print them.
 _MESSAGES = {
     Status.CONVERGED: "Converged after {steps}.",
     Status.MAX_STEPS: "Used all {steps}. Raise max_steps to go further.",
@@ -38,14 +41,24 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "A NaN or infinity ended the solve after {steps}. Check that b, A and the weights are "
-        "finite, and that λ, p and the noise norm are in range. If they are, rescale A and b to "
-        "values near 1, or use float64."
+        "finite, and that lam, p and the noise norm are in range. If they are, rescale A and b to "
+        "values near 1."
     ),
     Status.NOISE_TOO_SMALL: (
         "The noise norm is too small to be reached: the residual norm levelled off at {residual} "
-        "after {steps}, so x is not regularised. Give a larger noise norm, or use lam=None."
+        "after {steps}, so x is not regularised."
     ),
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class Advice:
+    """What to try after each status, given what the caller has tried.
+
+    All compare equal, so that any two Solutions have one structure, as `lax.cond` requires.
+    """
+
+    cures: dict[Status, str] = dataclasses.field(default_factory=dict, compare=False)
 
 
 class History(eqx.Module):
@@ -55,7 +68,7 @@ class History(eqx.Module):
     Attributes:
         residual_norm: ‖Ax − b‖.
         lam: The λ used.
-        solution_norm: ‖x‖.
+        solution_norm: ‖x‖. Under an unknown boundary, this and `error` cover the frame alone.
         error: ‖x − x_true‖ / ‖x_true‖, or None if `x_true` was not given.
     """
 
@@ -113,6 +126,10 @@ class Solution(eqx.Module):
     residual_norm: Array
     history: History
     basis: Decomposition | None
+    _advice: Advice = eqx.field(static=True, default=Advice(), repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_advice": Advice()} | state)
 
     @property
     def message(self) -> str:
@@ -127,9 +144,9 @@ class Solution(eqx.Module):
             tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
             return f"A batch of {counts.sum()}: {tally}."
         steps = f"{self.steps} step{'' if self.steps == 1 else 's'}"
-        return _MESSAGES[Status(int(self.status))].format(
-            steps=steps, residual=f"{self.residual_norm:.4g}"
-        )
+        status = Status(int(self.status))
+        text = _MESSAGES[status].format(steps=steps, residual=f"{self.residual_norm:.4g}")
+        return f"{text} {self._advice.cures.get(status, '')}".rstrip()
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray) and not any(
@@ -144,3 +161,8 @@ class Solution(eqx.Module):
             f"Solution({x}, status={Status(int(self.status)).name}, steps={self.steps}, "
             f"lam={self.lam:.4g}, residual_norm={self.residual_norm:.4g})\n{self.message}"
         )
+
+
+def with_advice(solution: Solution, cures: dict[Status, str]) -> Solution:
+    """`solution`, whose message will end with the cure for its status."""
+    return dataclasses.replace(solution, _advice=Advice(cures))

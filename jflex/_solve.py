@@ -1,7 +1,6 @@
 """`solve`: check the arguments, fill in the defaults and compile."""
 
 import dataclasses
-import functools
 from typing import Any, cast
 
 import equinox as eqx
@@ -10,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jflex._compile import call_compiled
 from jflex._implicit import attach_derivatives, require_minimiser, without_derivatives
 from jflex._inputs import as_array, as_choice, as_count, as_nonnegative, fit_shape
-from jflex._numerics import at_precision, like
+from jflex._numerics import at_precision, divide, inner, like, normalise, split_parts, varying
 from jflex._run import run_method
-from jflex._sharding import call_with_automatic_sharding
-from jflex._solution import Solution, Status
+from jflex._sharding import devices_sharing
+from jflex._solution import Solution, Status, with_advice
 from jflex.methods.base import Method, Problem
 from jflex.methods.flexible import FLSQR
 from jflex.methods.mmgks import MMGKS
-from jflex.operators.base import Operator, prepared, result_dtype
+from jflex.operators.base import Operator, RealParts, prepared, result_dtype
 from jflex.operators.convert import operator_for
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.lp import Lp
@@ -57,8 +57,10 @@ def solve(
         stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
             to take all `max_steps`.
         max_steps: The most steps to take. A step is one product with A and one with Aᴴ.
-        x0: Where to start. The default is zero.
-        x_true: The exact solution, to fill `history.error`.
+        x0: Where to start. The default is zero. FLSQR, FLSMR and FGMRES penalise x − x0 and not
+            x, so with them x0 is also what the solution is drawn towards.
+        x_true: The exact solution, to fill `history.error`. Under an unknown boundary, the
+            frame alone will do.
         gradient: "unrolled" is exact reverse mode through every step, in memory linear in the
             steps. "plain" is JAX's own differentiation, for forward mode and higher orders.
             "implicit" differentiates the minimiser, in memory independent of the steps.
@@ -67,9 +69,10 @@ def solve(
     """
     b = as_array("b", b)
     x0 = None if x0 is None else as_array("x0", x0)
+    bare = not isinstance(A, Operator)
     A = operator_for(A, b.shape, None if x0 is None else x0.shape)
-    b = fit_shape("b", b, A.out_shape, "output")
-    x0, x_true = _like_x("x0", x0, A), _like_x("x_true", x_true, A)
+    b = fit_shape("b", b, A.out_shape, "output", matrix=bare)
+    x0, x_true = _like_x("x0", x0, A), _as_truth(x_true, A)
 
     rule, stop = _as_rule(lam, A), _as_stop(stop, lam)
     _require("prior", prior, Prior, "a prior such as jflex.Lp(1, transform=jflex.Wavelet())")
@@ -81,15 +84,39 @@ def solve(
             "value for coefficients that should go free, or method=jflex.MMGKS()."
         )
 
-    compiled = functools.partial(
+    solution = call_compiled(
         _solve,
+        *(A, prior, method, rule, stop, b, x0, x_true),
+        devices=devices_sharing((A, b, x0)),
         max_steps=as_count("max_steps", max_steps),
         gradient=as_choice("gradient", gradient, ("unrolled", "plain", "implicit")),
         keep_basis=bool(keep_basis),
         progress=bool(progress),
     )
-    choices = _floats_as_arrays((A, prior, method, rule, stop))
-    return call_with_automatic_sharding(compiled, *choices, b, x0, x_true)
+    return with_advice(solution, _cures(b, lam))
+
+
+def _cures(b: Array, lam: Any) -> dict[Status, str]:
+    """What the caller has yet to try."""
+    named = "Give a larger noise norm, or use lam=None."
+    automatic = "That norm was estimated. Check the model, or pass lam=Discrepancy(noise_norm)."
+    return {
+        Status.NOISE_TOO_SMALL: automatic if lam is None else named,
+        Status.NONFINITE: "Or use float64." if b.real.dtype == np.float32 else "",
+    }
+
+
+def _as_truth(x_true: Any, A: Operator) -> Array | None:
+    """The part of x_true on which the error is measured."""
+    if x_true is None:
+        return None
+    x_true = as_array("x_true", x_true)
+    part = jax.eval_shape(
+        lambda x: A.region_of_interest(x), jax.ShapeDtypeStruct(A.in_shape, x_true.dtype)
+    )
+    if x_true.shape == part.shape:
+        return x_true
+    return A.region_of_interest(_like_x("x_true", x_true, A))
 
 
 def _like_x(name: str, value: Any, A: Operator) -> Any:
@@ -132,12 +159,6 @@ def _require(name: str, value: Any, kind: type, wanted: str) -> None:
     raise TypeError(f"{name} is {value!r}, which solve cannot use. Pass {wanted}.")
 
 
-def _floats_as_arrays(tree: PyTree) -> PyTree:
-    """Python floats in users' own classes would be static, and recompile at each new value."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
-
-
-@eqx.filter_jit
 def _solve(
     A: Operator,
     prior: Prior,
@@ -148,6 +169,7 @@ def _solve(
     x0: Array | None,
     x_true: Array | None,
     *,
+    devices: int,
     max_steps: int,
     gradient: str,
     keep_basis: bool,
@@ -158,8 +180,13 @@ def _solve(
     A, prior, method, rule, stop, x0, x_true = at_precision(
         (A, prior, method, rule, stop, x0, x_true), b.dtype
     )
+    A, prior, method, rule, stop, b, x0 = varying((A, prior, method, rule, stop, b, x0), x_true)
     dtype = b.dtype if x0 is None else np.result_type(b.dtype, x0.dtype)
     dtype = result_dtype(transform, A.in_shape, result_dtype(A, A.in_shape, dtype))
+    linearity = A.linearity() if dtype.kind == "c" else "complex"
+    if linearity == "real input" and result_dtype(transform, A.in_shape, b.real.dtype).kind == "f":
+        A, b, dtype, linearity = RealParts(A), split_parts(b), b.real.dtype, "complex"
+        x0, x_true = (None if x is None else x.real for x in (x0, x_true))
 
     # A bad item of a batch solves for b = 0, so that it holds up no other and adds no NaN to
     # the gradient of what they share.
@@ -168,14 +195,23 @@ def _solve(
     start = jnp.zeros(A.in_shape, dtype) if x0 is None else jnp.where(valid, x0.astype(dtype), 0)
     method = _pick(method, prior, A)
     rule = rule or at_precision(method._automatic_rule(A, b, transform), dtype)
-    problem = Problem(prepared(A), b, start, prior, rule, x0 is not None, gradient == "plain")
+    start, null, origin, centred = varying(start, b), None, None, b
+    if not transform._invertible(A.in_shape):
+        null = transform.null_space(start)
+        constant = null(jnp.ones_like(start))
+        direction, length = normalise(like(A(constant), b))
+        fit = inner(direction, b)
+        fit = fit if linearity == "complex" else like(fit.real, b)
+        origin, centred = divide(fit, length) * constant, b - fit * direction
+    flags = linearity != "complex", x0 is not None, gradient == "plain"
+    problem = Problem(prepared(A), b, start, prior, varying(rule, b), null, origin, centred, *flags)
     prior._check(problem._coefficient_shape)
     method.check(problem)
     until = at_precision(method.default_stop(problem), dtype) if isinstance(stop, str) else stop
     x_true = None if x_true is None else like(x_true, b)
 
     def run() -> Solution:
-        options = {"keep_basis": keep_basis, "progress": progress}
+        options = {"keep_basis": keep_basis, "progress": progress, "devices": devices}
         return run_method(method, problem, until, max_steps, x_true=x_true, **options)
 
     if gradient == "implicit":

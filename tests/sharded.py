@@ -55,6 +55,29 @@ def explicit():
     one_large_problem(AxisType.Explicit)
 
 
+def manual(*names):
+    """Each method under `shard_map` and `pmap`, with a gradient, against `vmap`."""
+    data, scan = random((4, 36, 32)), jflex.ParallelBeam((9, 9), np.arange(36.0) / 12, detectors=32)
+    smooth = {"prior": jflex.TV(smoothing=0.1), "lam": 0.5}
+    solves = {
+        "FLSQR": lambda b: jflex.solve(jflex.Blur(PSF, b.shape), b, max_steps=4),
+        "deblur": lambda b: jflex.deblur(b, PSF, max_steps=4),
+        "implicit": lambda b: jflex.solve(scan, b, **smooth, gradient="implicit"),
+        "plain": lambda b: jflex.solve(scan, b, lam=jflex.GCV(), max_steps=3, gradient="plain"),
+        "IRN": lambda b: jflex.solve(scan, b, **smooth, method=jflex.IRN(), max_steps=4),
+        "FISTA": lambda b: jflex.solve(scan, b, method=jflex.FISTA(), lam=1, max_steps=4),
+        "SpaRSA": lambda b: jflex.solve(scan, b, method=jflex.SpaRSA(), lam=1, max_steps=4),
+    }
+    mesh, each = split(data).sharding.mesh, PartitionSpec("devices")
+    for name in names:
+        slope = jax.grad(lambda b, name=name: jnp.sum(solves[name](b).x ** 2))
+        expected = jax.jit(jax.vmap(slope))(data)
+        mapped = jax.shard_map(jax.vmap(slope), mesh=mesh, in_specs=each, out_specs=each)
+        assert gap(jax.jit(mapped)(data), expected) < 1e-7, name
+        if name == "FLSQR":
+            assert gap(jax.pmap(slope)(data), expected) < 1e-7
+
+
 def process(port, index):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     address = f"127.0.0.1:{port}"

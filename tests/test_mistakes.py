@@ -102,7 +102,14 @@ MISTAKES = [
     ),
     (lambda: as_operator(np.fft.fft, in_shape=4), "jax.numpy … LinearOperator"),
     (lambda: as_operator(b, in_shape=(3, 3)), "in_shape=(3, 3) … (8, 10)"),
-    (lambda: as_operator(scipy.sparse.linalg.LinearOperator((2, 2), lambda x: x)), "no rmatvec"),
+    (
+        lambda: solve(scipy.sparse.linalg.LinearOperator((2, 2), lambda x: x), [1, 2], lam=0),
+        "no rmatvec … FGMRES",
+    ),
+    (lambda: jflex.deblur(np.ones((8, 9, 10)), np.ones((3, 3))), "(8, 9, 10) … channel_axis"),
+    (lambda: jflex.deblur(b, np.ones((3, 3, 3))), "(8, 10) … (3, 3, 3) … one axis for each"),
+    (lambda: jflex.deblur(b, np.ones(3), channel_axis=2), "channel_axis=2 … (8, 10) … -1"),
+    (lambda: jflex.deblur(b, [[1, -1]]), "psf sums to zero … solve(Blur"),
     (lambda: A @ CT, "(3, 12) … (8, 10)"),
     (lambda: A * A, "A @ B"),
 ]
@@ -120,6 +127,35 @@ def test_angles_that_look_like_degrees():
     with pytest.warns(UserWarning, match="angles .* degrees.*deg2rad") as caught:
         ParallelBeam((8, 8), np.arange(0, 180, 30))
     assert caught[0].filename == __file__
+
+
+GOLDEN = np.pi * (5**0.5 - 1) / 2
+
+
+@pytest.mark.parametrize(
+    "angles",
+    [GOLDEN * np.arange(50), np.pi / 7.618034 * np.arange(99), np.linspace(0, 6 * np.pi, 40)],
+)
+def test_radians_past_two_turns_are_no_mistake(angles):
+    assert ParallelBeam((8, 8), angles).out_shape[0] == len(angles)  # a warning would be an error
+    with pytest.warns(UserWarning, match="degrees"):
+        ParallelBeam((8, 8), np.rad2deg(angles))
+
+
+def test_a_blur_across_channels():
+    with pytest.warns(UserWarning, match=r"channels first.*axes=\(1, 2\)"):
+        Blur(np.ones((3, 3)), (3, 20, 20))
+    assert Blur(np.ones((3, 3)), (3, 20, 20), axes=(0, 1)).axes == (0, 1)
+
+
+@pytest.mark.parametrize(
+    "psf", [jflex.problems.gaussian_psf(1.5), jflex.problems.disk_psf(4), np.hanning(8)]
+)
+def test_a_psf_laid_out_for_an_fft(psf):
+    with pytest.warns(UserWarning, match="fftshift"):
+        Blur(np.fft.ifftshift(psf), (20,) * psf.ndim)
+    for sound in (psf, np.eye(7), np.ones((5, 5)), 0.5 ** np.arange(8)):
+        Blur(sound, (20, 20))
 
 
 def test_a_host_operator_with_a_wrong_adjoint():
@@ -145,5 +181,6 @@ print(jflex.solve(A, b, lam=0.1, max_steps=800, method=jflex.MMGKS(memory=1)).me
 @pytest.mark.skipif(sys.platform != "linux", reason="RLIMIT_AS is enforced on Linux")
 def test_a_basis_that_cannot_fit_is_refused_and_the_way_out_works():
     printed = run_python("-c", CAPPED, MALLOC_ARENA_MAX="2")
-    assert re.search(r"max_steps=800 needs 1\d\.\d GB.* 8\.0 GB.*float32.*MMGKS", printed)
+    assert re.search(r"max_steps=800 needs 1\d\.\d GB.* 8\.0 GB.*MMGKS", printed)
+    assert "float32" not in printed  # which b already is
     assert "Converged" in printed

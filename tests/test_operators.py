@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.signal
 import scipy.sparse
-from helpers import gap, matrix_of, random
+from helpers import check_gradient, gap, matrix_of, random
 from jax.experimental import sparse
 
 from jflex import Blur, as_operator, check_adjoint
@@ -34,6 +35,26 @@ def test_blur_is_scipys_convolution(boundary, shape, psf_shape):
     image, error = jax.jit(lambda A: (A(x), check_adjoint(A)))(A)
     assert gap(image, scipy.ndimage.convolve(x, psf, mode=MODES[boundary])) < 1e-13
     assert error < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("shape", "psf_shape"),
+    [((7,), (16,)), ((12, 15), (4, 3)), ((9, 8), (11, 12)), ((4, 5, 6), (2, 3, 4))],
+)
+def test_an_unknown_boundary_is_the_valid_convolution(shape, psf_shape):
+    psf = random(psf_shape, 1)
+    A = Blur(psf, shape, boundary="unknown")
+    x = random(A.in_shape)
+    image, error = jax.jit(lambda A: (A(x), check_adjoint(A)))(A)
+    assert gap(image, scipy.signal.convolve(x, psf, "valid")) < 1e-13 and error < 1e-14
+    assert gap(image, A.crop(scipy.ndimage.convolve(x, psf))) < 1e-13
+    np.testing.assert_array_equal(Blur(psf, shape).crop(image), image)
+
+    def loss(psf):
+        A = Blur(psf, shape, boundary="unknown")
+        return jnp.sum(A.adjoint(A(x)) ** 2)
+
+    check_gradient(loss, psf)
 
 
 @pytest.mark.parametrize("size", [3, 14])

@@ -17,6 +17,12 @@ def test_four_devices(case):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("names", ["FLSQR deblur", "implicit plain IRN FISTA SpaRSA"])
+def test_shard_map_and_pmap(names):
+    assert "agrees" in run_python(SCRIPT, "manual", *names.split(), JAX_NUM_CPU_DEVICES="4")
+
+
+@pytest.mark.slow
 def test_a_batch_over_two_processes():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

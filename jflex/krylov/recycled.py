@@ -41,7 +41,9 @@ def root(G: Array, floor: Array | float = 0.0) -> Array:
     return times(lengths[None, :], jnp.linalg.cholesky(cosines + ridge * identity).T.conj())
 
 
-def pencil(fit: Array, penalty: Array, misfit: Array, size: Array) -> tuple[Tikhonov, Array]:
+def pencil(
+    fit: Array, penalty: Array, misfit: Array, size: Array, lam: Array
+) -> tuple[Tikhonov, Array]:
     """min ‖A S y − r‖² + λ‖L (x + S y)‖² in standard form, and the map from there back to y.
 
     Solving for the step y, and not for the new x, keeps rounding errors as small as the step.
@@ -51,13 +53,15 @@ def pencil(fit: Array, penalty: Array, misfit: Array, size: Array) -> tuple[Tikh
         penalty: The Gram matrix of the columns of L S.
         misfit: ‖r‖.
         size: x as a multiple of the first column of S.
+        lam: The last λ.
     """
     # A direction that the penalty cannot see, such as a constant under TV, gets a faint one.
-    # An empty direction gets any.
+    # It only shortens the step, and never by much. An empty direction gets any.
     seen, fitted = jnp.diagonal(penalty).real, jnp.diagonal(fit).real[:-1]
     ratio = divide(seen.sum(), fitted.sum())
-    floor = eps(seen) * fitted * jnp.where(ratio == 0, 1, ratio)
+    faint = eps(seen) * jnp.where(ratio == 0, 1, ratio)
+    floor = fitted * jnp.where(lam * faint > 0.01, divide(like(0.01, lam), lam), faint)
     F, P = root(fit), root(penalty, jnp.where((seen == 0) & (floor == 0), 1, floor))
     back = solve_triangular(P, jnp.eye(len(P), dtype=P.dtype))
-    rhs, offset = times(misfit, F[:, -1]), times(size, P[:, 0])
+    rhs, offset = times(misfit, F[:, -1]), times(size, matmul(back.T.conj(), penalty[:, 0]))
     return Tikhonov.factorise(matmul(F[:, :-1], back), rhs, offset=offset), back

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jflex._numerics import dots, matmul, norm
+from jflex._numerics import dots, matmul, norm, varying
 
 Rows = Inexact[Array, "capacity n"]
 Vector = Inexact[Array, " n"]
@@ -40,7 +40,7 @@ def project(rows: Rows, count: Array, w: Vector) -> Coefficients:
         indices, block = _block(rows, count, number)
         return _add_at(h, indices, dots([(row, w) for row in block]))
 
-    return lax.fori_loop(0, _blocks(count), fill, jnp.zeros(len(rows), w.dtype))
+    return lax.fori_loop(0, _blocks(count), fill, varying(jnp.zeros(len(rows), w.dtype), w))
 
 
 def combine(rows: Rows, count: Array, c: Coefficients) -> Vector:
@@ -110,7 +110,7 @@ def orthogonalise(rows: Rows, count: Array, w: Vector) -> tuple[Vector, Coeffici
         return w, h + swept, left, sweeps + 1, (norm(swept) > left) & (sweeps < 2)
 
     zero = jnp.zeros((), w.real.dtype)
-    start = w, jnp.zeros(len(rows), w.dtype), zero, 0, jnp.array(True)
+    start = varying((w, jnp.zeros(len(rows), w.dtype), zero, jnp.array(0), jnp.array(True)))
     return lax.while_loop(lambda carry: carry[-1], sweep, start)[:3]
 
 

@@ -15,10 +15,11 @@ from jflex.krylov.projected import Projected
 from jflex.noise import estimate_noise
 from jflex.operators.base import Operator
 from jflex.priors.base import Prior, transform_of
+from jflex.priors.null_space import Projection
 from jflex.priors.transforms import AbstractTransform, Synthesis
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.discrepancy import Discrepancy
-from jflex.rules.stopping import SmallChange, StoppingRule
+from jflex.rules.stopping import Minimised, StoppingRule
 
 
 class Problem(eqx.Module):
@@ -37,6 +38,10 @@ class Problem(eqx.Module):
     x0: Array
     prior: Prior
     rule: Rule
+    _null: Projection | None  # onto what Ψ cannot see; None if it has an inverse
+    _origin: Array | None  # the constant among that which fits b best
+    _centred: Array  # b − A origin
+    _over_reals: bool = eqx.field(static=True)  # whether A is linear over the reals only
     _warm: bool = eqx.field(static=True)  # whether x0 was given
     _plain: bool = eqx.field(static=True)  # whether JAX differentiates the loop by itself
 
@@ -103,6 +108,9 @@ class Iterate(eqx.Module):
         residual_norm: ‖Ax − b‖.
         solved: Whether x is known to be the answer. It ends the solve as CONVERGED.
         broke_down: Whether no further step is possible. It ends the solve as BREAKDOWN.
+        gap: An estimate of how far the objective is above its minimum, relative to its size.
+            Zero means that there is none. Infinity marks a trial that was dropped, so that its
+            lack of change is not taken for convergence.
     """
 
     x: Array
@@ -110,6 +118,7 @@ class Iterate(eqx.Module):
     residual_norm: Array
     solved: ArrayLike = eqx.field(default=False, kw_only=True)
     broke_down: ArrayLike = eqx.field(default=False, kw_only=True)
+    gap: ArrayLike = eqx.field(default=0.0, kw_only=True)
 
 
 class Method(eqx.Module):
@@ -157,4 +166,4 @@ class Minimiser(Method):
     _smoothed: ClassVar[bool] = True  # whether that is the smoothed penalty
 
     def default_stop(self, problem: Problem) -> StoppingRule:
-        return SmallChange(1e-7, patience=10)
+        return Minimised(1e-7, patience=10)

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._inputs import as_choice
-from jflex._numerics import eps, inner, like, matmul, norm, times
+from jflex._inputs import Shape, as_choice
+from jflex._numerics import eps, inner, join_parts, like, matmul, norm, split_parts, times
 from jflex._solution import Decomposition
 from jflex.krylov.basis import Basis, Stack
 from jflex.krylov.processes import Arnoldi, GolubKahan, Product
@@ -22,7 +22,6 @@ from jflex.krylov.projected import Affine, Projected
 from jflex.krylov.rows import first
 from jflex.krylov.tikhonov import Tikhonov
 from jflex.methods.base import Iterate, Method, Problem
-from jflex.operators.base import Operator
 from jflex.priors.base import evaluate
 from jflex.rules.optimal import Optimal
 
@@ -59,31 +58,33 @@ class Flexible(Method):
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
         r, s, plain = problem._first_residual(), problem.transform(problem.x0), problem._plain
-        _, AH = _flat(problem.A @ problem._synthesis)
-        process = self._process.start(AH, r.ravel(), capacity, plain)
-        Z = (Basis if self.hybrid == "R" else Stack).empty(capacity, s.ravel(), plain)
+        (_, AH), flat = _products(problem), _flatten(problem, s)
+        process = self._process.start(AH, _flatten(problem, r), capacity, plain)
+        Z = (Basis if self.hybrid == "R" else Stack).empty(capacity, flat, plain)
         truth = None
         if isinstance(problem.rule, Optimal):
-            truth = _Truth(Basis.empty(capacity, s.ravel(), plain), jnp.zeros(capacity, s.dtype))
+            truth = _Truth(Basis.empty(capacity, flat, plain), jnp.zeros(capacity, flat.dtype))
         solved = process.V.broke_down(0) | (norm(r) <= problem._target())
         state = _State(process, Z, s, problem._rule_state(), truth)
         return state, Iterate(problem.x0, problem._first_lam, norm(r), solved=solved)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
         synthesis, shape = problem._synthesis, state.s.shape
-        A, AH = _flat(problem.A @ synthesis)
+        A, AH = _products(problem)
 
         weights = evaluate(problem.prior.weights, state.s, k)
         if self.hybrid == "I":  # against such weights the unweighted z₁ is lost in rounding
             weights = jnp.where(weights > 0.1 / eps(weights), jnp.inf, weights)
-        z = times(weights, self._coefficients(problem, state.process.v)).ravel()
+        z = _flatten(problem, times(weights, self._coefficients(problem, state.process.v)))
         Z, z = state.Z.append(k, z)
         process = state.process.advance(A, AH, k, z)
-        truth = state.truth and _follow(problem, state.truth, k, synthesis(z.reshape(shape)))
+        truth = state.truth and _follow(
+            problem, state.truth, k, synthesis(_restore(problem, z, shape))
+        )
 
         y, lam, residual_norm, rule = self._regularise(problem, process, truth, state.rule, k)
         Z, correction = Z.combine(k + 1, y)
-        s = correction.reshape(shape)
+        s = _restore(problem, correction, shape)
         s = s + problem.transform(problem.x0) if problem._warm else s
 
         fits = residual_norm <= 32 * eps(lam) * norm(problem.b)
@@ -108,13 +109,18 @@ class Flexible(Method):
 
     def _coefficients(self, problem: Problem, v: Array) -> Array:
         """A vector of V as coefficients, ready to be weighted."""
-        return v.reshape(problem._coefficient_shape)
+        return _restore(problem, v, problem._coefficient_shape)
 
     def _project(self, process: PyTree, fit: Affine, k: Array) -> tuple[Affine, Affine | None]:
         """The misfit to minimise; and `fit`, which stands for Ax − b, if that is another."""
         return fit, None
 
     def _decomposition(self, problem: Problem, state: _State, steps: Array) -> Decomposition:
+        if problem._over_reals:
+            raise ValueError(
+                "keep_basis=True has no complex matrices to return, since A is linear over the "
+                "reals only. Leave it out."
+            )
         process, shape = state.process, state.s.shape
         Z, M, R = state.Z.columns(steps), process.left.triangle(steps + 1)[:, 1:], None
         if isinstance(state.Z, Basis):
@@ -180,19 +186,29 @@ class FGMRES(Flexible):
 
     def _coefficients(self, problem: Problem, v: Array) -> Array:
         # V stays in the space of b, so residual norms are true even if Ψ is not orthogonal.
-        return problem.transform(v.reshape(problem.A.in_shape))
+        return problem.transform(_restore(problem, v, problem.A.in_shape))
 
 
-def _flat(A: Operator) -> tuple[Product, Product]:
-    """A and Aᴴ on flat vectors."""
+def _flatten(problem: Problem, array: Array) -> Array:
+    """An array as a vector over the field that A is linear over."""
+    return (split_parts(array) if problem._over_reals else array).ravel()
+
+
+def _restore(problem: Problem, vector: Array, shape: Shape) -> Array:
+    return join_parts(vector.reshape(2, *shape)) if problem._over_reals else vector.reshape(shape)
+
+
+def _products(problem: Problem) -> tuple[Product, Product]:
+    """A Ψ⁻¹ and its adjoint on flat vectors."""
+    A = problem.A @ problem._synthesis
     return (
-        lambda x: A(x.reshape(A.in_shape)).ravel(),
-        lambda y: A.adjoint(y.reshape(A.out_shape)).ravel(),
+        lambda s: _flatten(problem, A(_restore(problem, s, A.in_shape))),
+        lambda y: _flatten(problem, A.adjoint(_restore(problem, y, A.out_shape))),
     )
 
 
 def _follow(problem: Problem, truth: _Truth, k: Array, direction: Array) -> _Truth:
     assert isinstance(problem.rule, Optimal)
-    basis, q = truth.basis.append(k, direction.ravel())
-    along = inner(q, like(problem.rule.x_true, q).ravel() - problem.x0.ravel())
+    basis, q = truth.basis.append(k, _flatten(problem, direction))
+    along = inner(q, _flatten(problem, like(problem.rule.x_true, problem.x0) - problem.x0))
     return _Truth(basis, first(k + 1, truth.along.at[k].set(along)))

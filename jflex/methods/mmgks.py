@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._inputs import as_count
-from jflex._numerics import dots, eps, inner, like, matmul, norm, normalise, signs, times
+from jflex._numerics import dots, inner, like, matmul, norm, normalise, signs, times
 from jflex.krylov.projected import Affine, Probe, Projected
 from jflex.krylov.recycled import gram, root
 from jflex.methods.base import Iterate, Minimiser, Problem
 from jflex.methods.lifted import Lifted, Space
 from jflex.methods.subspace import Expansion, Subspace
 from jflex.operators.base import Operator
-from jflex.priors.base import evaluate
 from jflex.priors.transforms import AbstractTransform
 from jflex.rules.base import Rule
 from jflex.rules.gcv import GCV, WGCV
@@ -28,6 +27,7 @@ class _State(eqx.Module):
     lam: Array
     rule: PyTree
     fit_diagonal: Array
+    unseen_gain: Array
     negligible: Array  # a ‖Ψx‖ below this counts as zero
 
 
@@ -61,7 +61,8 @@ class MMGKS(Minimiser):
         return GCV()
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
-        space, data_norm = Space(problem), norm(problem.b)
+        space = Space(problem)
+        data_norm = norm(space.b)
         point, needs_trace = space.start(), isinstance(problem.rule, GCV | WGCV)
         state = _State(
             subspace=Subspace.at(point, self.memory),
@@ -69,27 +70,32 @@ class MMGKS(Minimiser):
             lam=problem._first_lam,
             rule=problem._rule_state(),
             fit_diagonal=space.fit_diagonal(),
-            negligible=eps(data_norm) * norm(point.s),
+            unseen_gain=space.unseen_gain(),
+            negligible=space.negligible(point),
         )
         zero_solves = jnp.all(point.u == 0) | (data_norm <= problem._target())
-        x = jnp.where(zero_solves, 0, space.to_x(point.u))
-        residual_norm = jnp.where(zero_solves, data_norm, norm(problem.b - point.Au))
+        x = space.to_x(jnp.where(zero_solves, 0, point.u))
+        residual_norm = jnp.where(zero_solves, data_norm, norm(space.b - point.Au))
         return state, Iterate(x, state.lam, residual_norm, solved=zero_solves)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
-        space, point, b = Space(problem), state.subspace.point, problem.b
-        curvature = evaluate(problem.prior.curvature, point.s, k)
+        space, point, b = Space(problem), state.subspace.point, problem._centred
+        curvature = space.curvature(point.s, k, state.negligible)
         diagonal = state.fit_diagonal + state.lam * space.penalty_diagonal(curvature)
-        expansion = state.subspace.expand(space, b, state.lam, curvature, diagonal)
+        expansion = state.subspace.expand(
+            space, b, state.lam, curvature, diagonal, state.unseen_gain
+        )
 
         twin, probe = state.twin, None
         if twin is not None:
             noise = signs(b.shape, b.dtype)
-            twin_expansion = twin.expand(space, noise, state.lam, curvature, diagonal)
+            twin_expansion = twin.expand(
+                space, noise, state.lam, curvature, diagonal, state.unseen_gain
+            )
             probe = _probe(space, twin_expansion, twin.point, noise)
         projected = Projected(
             step=k + 1,
-            data_norm=norm(b),
+            data_norm=norm(problem.b),
             data_size=like(b.size, state.lam),
             _problem=expansion.small,
             _error=_error(space, expansion, point) if isinstance(problem.rule, Optimal) else None,
@@ -101,9 +107,17 @@ class MMGKS(Minimiser):
         subspace = state.subspace.move(expansion, lam)
         twin = None if twin is None else twin.move(twin_expansion, lam)
         point = subspace.point
-        vanished = norm(point.s) < state.negligible
-        state = _State(subspace, twin, lam, rule, state.fit_diagonal, state.negligible)
-        return state, Iterate(space.to_x(point.u), lam, norm(b - point.Au), solved=vanished)
+        vanished = space.vanished(point, state.negligible)
+        state = _State(
+            subspace, twin, lam, rule, state.fit_diagonal, state.unseen_gain, state.negligible
+        )
+        return state, Iterate(
+            space.to_x(space.cleaned(point, state.negligible)),
+            lam,
+            norm(b - point.Au),
+            solved=vanished,
+            gap=expansion.gap,
+        )
 
 
 def _least_target(problem: Problem, k: Array) -> Array:
@@ -112,7 +126,7 @@ def _least_target(problem: Problem, k: Array) -> Array:
     Under 0.5% of noise, λ is so small that the penalty hardly moves x. Coming down from a larger
     one reaches the same minimiser in far fewer steps: 4% of ‖b‖ at first, 0.1% by step 40.
     """
-    data_norm = norm(problem.b)
+    data_norm = norm(problem._centred)
     schedule = 0.04 * data_norm * jnp.exp(-((like(k, data_norm) / 20) ** 2))
     return jnp.where(problem._target() < 0.0049 * data_norm, schedule, 0)
 
@@ -129,5 +143,5 @@ def _error(space: Space, expansion: Expansion, point: Lifted) -> Affine:
     """x − x_true in the variables of the projected problem."""
     assert isinstance(space.problem.rule, Optimal)
     gap, length = normalise(like(space.problem.rule.x_true, point.u) - space.to_x(point.u))
-    R = root(gram([*(space.to_x(v.u) for v in expansion.S), gap]))
+    R = root(space.scalars(gram([*(space.step_in_x(v.u) for v in expansion.S), gap])))
     return matmul(R[:, :-1], expansion.back), times(length, R[:, -1])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import divide, eps, inner, norm, normalise
+from jflex._numerics import divide, eps, inner, norm, normalise, times
 from jflex.methods.base import Iterate, Minimiser, Problem
 from jflex.methods.lifted import Lifted, Space
 from jflex.operators.probing import estimate_norm
@@ -28,12 +28,17 @@ class Proximal(Minimiser):
         point = space.lift(space.from_x(space.problem.x0))
         return point, space.report(point)
 
-    def _trial(self, space: Space, point: Lifted, gain: Array) -> Lifted:
-        """The proximal gradient step from `point`, taking `gain` for ‖A‖."""
+    def _trial(self, space: Space, point: Lifted, gain: Array) -> tuple[Lifted, Array]:
+        """The proximal gradient step from `point`, taking `gain` for ‖A‖; and `Iterate.gap`."""
         problem = space.problem
         descent = space.A.adjoint(divide(problem.b - point.Au, gain))
         step_size = divide(divide(problem._first_lam / 2, gain), gain)
-        return space.lift(problem.prior.prox(point.u + divide(descent, gain), step_size))
+        moved = point.u + divide(descent, gain)
+        u = problem.prior.prox(moved, step_size)
+        # What the map took away, which rounding hides if λ is tiny.
+        shrinkage = moved - u + jnp.where(step_size > 0, eps(u) * u, 0)
+        pull, resistance = times(gain, descent), times(gain, times(gain, shrinkage))
+        return space.lift(u), space.gap(point, pull, resistance)
 
 
 def _gain_along(new: Lifted, old: Lifted) -> Array:
@@ -65,7 +70,7 @@ class FISTA(Proximal):
 
     def step(self, problem: Problem, state: _Momentum, k: Array) -> tuple[_Momentum, Iterate]:
         space = Space(problem)
-        point = self._trial(space, state.ahead, state.gain)
+        point, gap = self._trial(space, state.ahead, state.gain)
         step = jax.tree.map(jnp.subtract, point, state.point)
 
         uphill = inner(normalise(state.ahead.u - point.u)[0], step.u).real > 0
@@ -73,7 +78,7 @@ class FISTA(Proximal):
         next_t = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
         gain = jnp.maximum(state.gain, 1.005 * _gain_along(point, state.ahead))
         state = _Momentum(point, point.plus((t - 1) / next_t, step), next_t, gain)
-        return state, space.report(point)
+        return state, space.report(point, gap=gap)
 
 
 class _Spectral(eqx.Module):
@@ -106,7 +111,7 @@ class SpaRSA(Proximal):
 
     def step(self, problem: Problem, state: _Spectral, k: Array) -> tuple[_Spectral, Iterate]:
         space = Space(problem)
-        trial = self._trial(space, state.point, state.gain)
+        trial, gap = self._trial(space, state.point, state.gain)
         objective, observed = _objective(problem, trial), _gain_along(trial, state.point)
 
         length = divide(state.gain * norm(trial.u - state.point.u), _unit(problem))
@@ -118,7 +123,7 @@ class SpaRSA(Proximal):
         )
         dropped = _Spectral(state.point, jnp.maximum(1.5 * state.gain, observed), state.objectives)
         state = jax.tree.map(lambda a, b: jnp.where(objective > bound, b, a), accepted, dropped)
-        return state, space.report(state.point)
+        return state, space.report(state.point, gap=jnp.where(objective > bound, jnp.inf, gap))
 
 
 def _unit(problem: Problem) -> Array:

@@ -21,6 +21,7 @@ class Expansion(NamedTuple):
     S: list[Lifted]
     small: Tikhonov
     back: Array
+    gap: Array
     settled_at: Array  # the λ for which the gradient is mere rounding noise, or else −1
 
 
@@ -37,18 +38,33 @@ class Subspace(eqx.Module):
         return cls(point, (empty,) * memory, jnp.zeros((memory, memory), point.u.dtype))
 
     def expand(
-        self, space: Space, b: Array, lam: Array, curvature: Array, diagonal: Array
+        self,
+        space: Space,
+        b: Array,
+        lam: Array,
+        curvature: Array,
+        diagonal: Array,
+        unseen_gain: Array,
     ) -> Expansion:
         """Add the preconditioned gradient of ‖Au − b‖² + λ Σ curvatureᵢ |sᵢ|², and project."""
         point = self.point
-        descent = space.descent(point, b, lam, curvature)
-        gradient, _ = normalise(divide(descent, diagonal))
+        pull, resistance = space.forces(point, b, lam, curvature)
+        descent = pull - resistance
+        seen = divide(descent, diagonal)
+        if space.diagonal:
+            gradient = space.lift(normalise(seen)[0])
+        else:  # the diagonal holds the penalty's curvature, which is none along its null space
+            unseen = divide(space.unseen(pull), unseen_gain)
+            length = norm(seen + unseen)
+            gradient = space.lift(divide(seen, length), divide(unseen, length))
         size, (r, misfit) = norm(point.u), normalise(b - point.Au)
-        S = [point.over(size), space.lift(gradient), *self.recent]
+        S = [point.over(size), gradient, *self.recent]
         fit, penalty = gram([*(v.Au for v in S), r]), gram([v.s for v in S], curvature)
         gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(fit).real[:-1].max()))
         settled = norm(descent) < 16 * eps(size) * gain * misfit
-        return Expansion(S, *pencil(fit, penalty, misfit, size), jnp.where(settled, lam, -1))
+        small, back = pencil(space.scalars(fit), space.scalars(penalty), misfit, size, lam)
+        gap = space.gap(point, pull, resistance)
+        return Expansion(S, small, back, gap, jnp.where(settled, lam, -1))
 
     def move(self, expansion: Expansion, lam: Array) -> Self:
         """Go to the minimiser for this λ."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import abs2, anywhere, divide, inner, norm, signs, times
+from jflex._numerics import abs2, anywhere, divide, inner, norm, signs, times, varying
 from jflex.operators.base import Operator
 from jflex.operators.probing import estimate_norm
 
@@ -38,7 +38,7 @@ def from_null_space(A: Operator, b: Array, gain: Array, degree: int) -> tuple[Ar
             product = shifted(newer)
             return (newer, jnp.where(j == 0, product, 2 * product - older)), None
 
-        last = lax.scan(jax.checkpoint(recur), (y, y), jnp.arange(degree))[0][1]
+        last = lax.scan(jax.checkpoint(recur), varying((y, y), b), jnp.arange(degree))[0][1]
         return norm(last) / math.cosh(_DEPTH)
 
     probes = min(max(8192 // b.size, 1), 16)
@@ -87,7 +87,7 @@ def from_sparse_fit(A: Operator, b: Array) -> Array:
 
     zero = jnp.zeros_like(samples)
     start = (zero, b, zero, b, jnp.zeros_like(gain)), jnp.array(True)
-    (s, r, *_), _ = lax.scan(while_falling, start, length=_ROUND)[0]
+    (s, r, *_), _ = lax.scan(while_falling, varying(start), length=_ROUND)[0]
     spare = m - jnp.sum(abs2(s) > 0).astype(gain.dtype)
     margin = 0.05 + 1 / jnp.sqrt(jnp.maximum(spare, 1))  # it runs a few percent low on CT
     level = norm(r) * jnp.sqrt(m / jnp.maximum(spare, 1)) * (1 + margin)

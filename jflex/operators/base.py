@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape, as_array, check_shape
-from jflex._numerics import adjoint_of, at_precision
+from jflex._numerics import adjoint_of, at_precision, join_parts, split_parts
+from jflex.operators.linearity import Linearity, probe_linearity
 
 
 class Operator(eqx.Module):
@@ -35,6 +36,18 @@ class Operator(eqx.Module):
         y = self._output(y)
         y = y.astype(result_dtype(self, self.in_shape, y.dtype))
         return adjoint_of(self, self.in_shape, y)
+
+    def linearity(self) -> Linearity:
+        """How A treats a complex x. The default finds out from a probe.
+
+        "complex" means A(ix) = i A(x). "real input" means that A ignores the imaginary part, so
+        x is real. "real" is any other map that is linear over the reals, such as conjugation.
+        """
+        return probe_linearity(self, self.in_shape)
+
+    def region_of_interest(self, x: Array) -> Array:
+        """The part of x on which a solve measures its change and its error. The default is all."""
+        return x
 
     @property
     def H(self) -> "Operator":
@@ -77,6 +90,13 @@ class Operator(eqx.Module):
         return self
 
 
+class ComplexLinear(Operator):
+    """An operator that needs no probe to know that A(ix) = i A(x)."""
+
+    def linearity(self) -> Linearity:
+        return "complex"
+
+
 def prepared(A: Operator) -> Operator:
     """A made ready for many products, its parts included."""
 
@@ -117,6 +137,9 @@ class Adjoint(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return self.operator(y)
 
+    def linearity(self) -> Linearity:
+        return "complex" if self.operator.linearity() == "complex" else "real"
+
     @property
     def H(self) -> Operator:
         return self.operator
@@ -145,6 +168,16 @@ class Composed(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return self.inner.adjoint(self.outer.adjoint(y))
 
+    def linearity(self) -> Linearity:
+        outer, inner = self.outer.linearity(), self.inner.linearity()
+        if inner != "complex":
+            return inner
+        keeps_real = result_dtype(self.inner, self.in_shape, np.float32).kind == "f"
+        return outer if outer == "complex" or keeps_real else "real"
+
+    def region_of_interest(self, x: Array) -> Array:
+        return self.inner.region_of_interest(x)
+
 
 class Sum(Operator):
     """A + B."""
@@ -169,6 +202,10 @@ class Sum(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return jnp.add(*matched(self.first.adjoint(y), self.second.adjoint(y)))
 
+    def linearity(self) -> Linearity:
+        first, second = self.first.linearity(), self.second.linearity()
+        return first if first == second else "real"
+
 
 class Scaled(Operator):
     """c A."""
@@ -189,3 +226,30 @@ class Scaled(Operator):
 
     def adjoint(self, y: ArrayLike) -> Array:
         return jnp.multiply(*matched(self.factor.conj(), self.operator.adjoint(y)))
+
+    def linearity(self) -> Linearity:
+        return self.operator.linearity()
+
+    def region_of_interest(self, x: Array) -> Array:
+        return self.operator.region_of_interest(x)
+
+
+class RealParts(ComplexLinear):
+    """A map from a real x to complex data, as a real one: [Re Ax, Im Ax] on a new first axis."""
+
+    operator: Operator
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.in_shape, self.out_shape = operator.in_shape, (2, *operator.out_shape)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return split_parts(self.operator(x))
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self.operator.adjoint(join_parts(self._output(y))).real
+
+    def region_of_interest(self, x: Array) -> Array:
+        return self.operator.region_of_interest(x)

@@ -16,21 +16,26 @@ from jflex._inputs import (
     as_shape,
     is_traced,
     resolve_axes,
+    warn,
 )
 from jflex._numerics import at_precision
-from jflex.operators.base import Operator
-from jflex.operators.convolution import PAD_MODES, convolution
+from jflex.operators.base import ComplexLinear, Operator
+from jflex.operators.convolution import PAD_MODES, convolution, crop_to_frame
+
+MOST_CHANNELS = 4  # an axis no longer than this may be colour
 
 
-class Blur(Operator):
+class Blur(ComplexLinear):
     """Convolution with a point spread function, equal to `scipy.ndimage.convolve`.
 
     Args:
         psf: The kernel, in 1 to 3 dimensions, centred on index `size // 2`. It is used as
             given, so one that does not sum to 1 scales the solution.
-        shape: The shape of the image.
-        boundary: What lies outside the image: "reflect", "periodic" (SciPy's "wrap") or "zero"
-            (SciPy's "constant").
+        shape: The shape of the blurred image, which is `out_shape`.
+        boundary: What lies outside the image: "reflect", "periodic" (SciPy's "wrap"), "zero"
+            (SciPy's "constant") or "unknown". Use "unknown" for a measured picture, whose scene
+            goes on past the frame. Then x is larger than `shape` by the PSF's size less one,
+            the product is `scipy.signal.convolve(x, psf, "valid")`, and `crop` gives the frame.
         axes: The image axes that the PSF's axes lie along. The default is the first
             `psf.ndim`, so that the channels of an (H, W, 3) image are blurred alike.
     """
@@ -50,21 +55,30 @@ class Blur(Operator):
         axes: Axes = None,
     ) -> None:
         self.psf = as_array("psf", psf)
-        self.in_shape = self.out_shape = as_shape("shape", shape)
-        self.boundary = as_choice("boundary", boundary, PAD_MODES)
-        if not 1 <= self.psf.ndim <= min(3, len(self.in_shape)) or self.psf.size == 0:
+        self.out_shape = as_shape("shape", shape)
+        self.boundary = as_choice("boundary", boundary, (*PAD_MODES, "unknown"))
+        if not 1 <= self.psf.ndim <= min(3, len(self.out_shape)) or self.psf.size == 0:
             raise ValueError(
                 f"psf has shape {self.psf.shape}, which cannot blur an image of shape "
-                f"{self.in_shape}. Give a PSF with 1 to 3 axes, and the image's own shape, not "
+                f"{self.out_shape}. Give a PSF with 1 to 3 axes, and the image's own shape, not "
                 "a flattened one."
             )
         if not is_traced(self.psf) and not np.any(np.asarray(self.psf)):
             raise ValueError("psf is all zeros, so it would erase any image. Check its source.")
-        self.axes = resolve_axes(as_axes(axes) or tuple(range(self.psf.ndim)), self.in_shape)
+        self.axes = resolve_axes(as_axes(axes) or tuple(range(self.psf.ndim)), self.out_shape)
         if len(self.axes) != self.psf.ndim:
             raise ValueError(
                 f"axes={axes} does not fit a psf of shape {self.psf.shape}. "
                 "Name one image axis for each axis of the PSF."
+            )
+        reach = dict(zip(self.axes, self.psf.shape, strict=True)) if boundary == "unknown" else {}
+        self.in_shape = tuple(n + reach.get(axis, 1) - 1 for axis, n in enumerate(self.out_shape))
+        if axes is None:
+            _warn_of_channels_first(self.psf.shape, self.out_shape)
+        if not is_traced(self.psf) and _wraps_around_the_corner(np.asarray(self.psf)):
+            warn(
+                "psf is brightest at its corners, as if laid out for an FFT, but its centre must "
+                "be at index size // 2. Pass np.fft.fftshift(psf)."
             )
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -73,16 +87,46 @@ class Blur(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return _product(self, self._output(y), adjoint=True)
 
+    def crop(self, x: ArrayLike) -> Array:
+        """The part of x under the frame. That is all of it, unless the boundary is unknown."""
+        return crop_to_frame(self._input(x), self.out_shape)
+
+    def region_of_interest(self, x: Array) -> Array:
+        return self.crop(x)
+
     def _kernel(self) -> Array:
         """The PSF with one axis for each of the image's."""
         kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
         return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
 
     def _prepared(self) -> Operator:
-        return convolution(self._kernel(), self.in_shape, self.boundary)
+        return convolution(self._kernel(), self.out_shape, self.boundary)
 
 
 @eqx.filter_jit
 def _product(blur: Blur, x: Array, *, adjoint: bool) -> Array:
     ready = at_precision(blur, x.dtype)._prepared()
     return ready.adjoint(x) if adjoint else ready(x)
+
+
+def _warn_of_channels_first(psf_shape: Shape, shape: Shape) -> None:
+    extra = len(shape) - len(psf_shape)
+    if extra and psf_shape[0] > 1 and shape[0] <= MOST_CHANNELS < shape[-1]:
+        warn(
+            f"shape={shape} looks like channels first, but the PSF lies along the first axes and "
+            f"so blurs across them. Pass axes={tuple(range(extra, len(shape)))}; or, if that blur "
+            f"is meant, axes={tuple(range(len(psf_shape)))}."
+        )
+
+
+def _wraps_around_the_corner(psf: np.ndarray) -> bool:
+    """Whether the PSF is a spot around index 0 that goes on at the far end of each axis."""
+    psf = np.abs(psf).squeeze()
+    if psf.ndim == 0 or min(psf.shape) < 4:
+        return False
+    shifted = np.fft.fftshift(psf)
+    offsets = np.ix_(*(np.arange(size) - size // 2 for size in psf.shape))
+    spread, shifted_spread = (np.sum(p * sum(o**2 for o in offsets)) for p in (psf, shifted))
+    corner, middle = psf.flat[0], psf[tuple(size // 2 for size in psf.shape)]
+    wraps = all(psf.take(end, axis).any() for axis in range(psf.ndim) for end in (1, -1))
+    return bool(wraps and corner > max(psf.max() / 2, 10 * middle) and shifted_spread < spread)

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +15,11 @@ from jaxtyping import Array
 
 from jflex._inputs import Shape, as_array, as_shape
 from jflex.operators.base import Operator
+from jflex.operators.foreign import adjoint_error, observe
 from jflex.operators.functions import Function, trace_linear
-from jflex.operators.host import Held, Host, product_of
+from jflex.operators.host import Held, Host
 from jflex.operators.matrices import Dense, Sparse
-from jflex.operators.probing import dot_test, require_linear, warn_of_wrong_adjoint
+from jflex.operators.probing import dot_test, measured, require_linear, warn_of_wrong_adjoint
 
 
 def as_operator(
@@ -28,6 +30,9 @@ def as_operator(
     adjoint: Callable[[Array], Array] | None = None,
 ) -> Operator:
     """Make an operator of a matrix, a function or another library's operator.
+
+    A map may be linear over the reals only. If it ignores the imaginary part of x, as
+    `lambda x: C @ x.real` does, a solve gives a real x from complex data.
 
     Args:
         obj: A dense array; a SciPy or JAX sparse matrix; a linear JAX function; a Lineax
@@ -145,7 +150,8 @@ def _from_function(fn: Callable, ins: Shape | None, adjoint: Any) -> Operator:
         back, _ = trace_linear("adjoint", adjoint, outs)
         if back != ins:
             raise ValueError(f"adjoint returns shape {back}, but must return in_shape, {ins}.")
-        warn_of_wrong_adjoint(A, dtype)
+        cure = "Correct it, or leave `adjoint` out to have it derived."
+        warn_of_wrong_adjoint(measured(lambda: dot_test(A, dtype)), cure)
     return A
 
 
@@ -156,13 +162,10 @@ def _from_host(obj: Any, ins: Shape | None, outs: Shape | None) -> Operator:
 
     # PyLops calls its shapes dims and dimsd, and ASTRA vshape and sshape.
     ins, outs = ins or own_shape("dims", "vshape"), outs or own_shape("dimsd", "sshape")
-    A = Host(*_matrix_shapes(obj.shape, ins, outs), Held(obj))
-    try:
-        product_of(obj, adjoint=True)(np.zeros(obj.shape[0], obj.dtype))
-    except (AttributeError, NotImplementedError) as error:
-        raise ValueError("A has no rmatvec, so its adjoint is unknown. Give it one.") from error
-    warn_of_wrong_adjoint(A, jnp.result_type(float))
-    return A
+    shapes, behaviour = _matrix_shapes(obj.shape, ins, outs), observe(obj)
+    if behaviour.has_adjoint:
+        warn_of_wrong_adjoint(adjoint_error(obj, behaviour), "Correct its rmatvec.")
+    return Host(*shapes, Held(obj), behaviour)
 
 
 def _from_lineax(obj: Any) -> Operator:
@@ -172,9 +175,22 @@ def _from_lineax(obj: Any) -> Operator:
             "A is a Lineax operator between pytrees, but x and b must be single arrays. "
             "Wrap it in a function that packs and unpacks them."
         )
-    product = jax.tree_util.Partial(_lineax_product, obj)
-    return Function(structures[0].shape, structures[1].shape, product, None)
+    dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(eqx.filter(obj, eqx.is_inexact_array)))
+    return Function(structures[0].shape, structures[1].shape, _Lineax(obj, dtypes), None)
 
 
-def _lineax_product(operator: Any, x: Array) -> Array:
+class _Lineax(eqx.Module):
+    """A Lineax operator's product, at its own precision: a Jacobian accepts no other."""
+
+    operator: Any
+    dtypes: tuple[np.dtype, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        arrays, rest = eqx.partition(self.operator, eqx.is_inexact_array)
+        leaves, tree = jax.tree.flatten(arrays)
+        leaves = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
+        return _lineax_product(eqx.combine(tree.unflatten(leaves), rest), x)
+
+
+def _lineax_product(operator: Any, x: Array) -> Array:  # pickles name this function
     return operator.mv(x.astype(operator.in_structure().dtype))

@@ -1,7 +1,7 @@
 """The two ways to apply a blur: directly for a small kernel, and by FFT for a large one.
 
 Both extend the image by the boundary rule, and keep the part of the convolution that the kernel
-overlaps entirely.
+overlaps entirely. With an unknown boundary the image arrives extended.
 """
 
 import abc
@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape
-from jflex._numerics import adjoint_of, anywhere, like, on_parts
-from jflex.operators.base import Operator, matched
+from jflex._numerics import adjoint_of, anywhere, like, on_parts, varying
+from jflex.operators.base import ComplexLinear, Operator, matched
 from jflex.operators.linear_pair import apply_family
 
 PAD_MODES = {"reflect": "symmetric", "periodic": "wrap", "zero": "constant"}
@@ -25,17 +25,30 @@ PAD_MODES = {"reflect": "symmetric", "periodic": "wrap", "zero": "constant"}
 _MOST_TAPS = 100  # with more, the FFT is faster
 
 
+def margins_of(kernel_shape: Shape) -> tuple[tuple[int, int], ...]:
+    """How far past each end of each axis the kernel reaches."""
+    return tuple(((size - 1) // 2, size // 2) for size in kernel_shape)
+
+
+def crop_to_frame(x: Array, frame: Shape) -> Array:
+    """The part of a scene that lies under the frame."""
+    margins = margins_of(tuple(n - size + 1 for n, size in zip(x.shape, frame, strict=True)))
+    return _crop(x, [before for before, _ in margins], frame)
+
+
 def convolution(kernel: Array, shape: Shape, boundary: str) -> Operator:
-    """The faster way for this kernel, which has one axis for each of the image's."""
-    margins = tuple(((size - 1) // 2, size // 2) for size in kernel.shape)
-    layout = shape, shape, margins, boundary, not jnp.iscomplexobj(kernel)
+    """The faster way for this kernel, which has one axis for each of the output's `shape`."""
+    margins = margins_of(kernel.shape)
+    extended = tuple(n + sum(margin) for n, margin in zip(shape, margins, strict=True))
+    in_shape = extended if boundary == "unknown" else shape
+    layout = in_shape, shape, margins, boundary, not jnp.iscomplexobj(kernel)
     if kernel.size <= _MOST_TAPS:
         return _Direct(*layout, kernel)
-    grid, axes = _grid(kernel, [n + sum(m) for n, m in zip(shape, margins, strict=True)])
+    grid, axes = _grid(kernel, extended)
     return _Fourier(*layout, _fft(kernel, grid, axes), grid, axes)
 
 
-class _Convolution(Operator):
+class _Convolution(ComplexLinear):
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
     margins: tuple[tuple[int, int], ...] = eqx.field(static=True)
@@ -57,10 +70,15 @@ class _Convolution(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return self._apply(lambda y: adjoint_of(self._extend, self.in_shape, self._spread(y)), y)
 
+    def region_of_interest(self, x: Array) -> Array:
+        return crop_to_frame(x, self.out_shape)
+
     def _apply(self, fn: Callable[[Array], Array], x: Any) -> Array:
         return on_parts(fn, x) if self.real else fn(matched(self.kernel, x)[1])
 
     def _extend(self, x: Array) -> Array:
+        if self.boundary == "unknown":
+            return x
         return jnp.pad(x, self.margins, PAD_MODES[self.boundary])
 
 
@@ -73,7 +91,7 @@ class _Direct(_Convolution):
 
 
 def _direct(kernel: Array, x: Array) -> Array:
-    return apply_family(_sum_shifts, _sum_shifts_transposed, _by_fft, kernel, x)
+    return apply_family(_sum_shifts, _sum_shifts_transposed, _by_fft, *varying((kernel, x)))
 
 
 def _surround(kernel: Array, y: Array) -> Array:
@@ -92,7 +110,9 @@ def _sum_shifts(kernel: Array, x: Array) -> Array:
 
     # The branch keeps XLA from fusing the sum with its neighbours, which makes it 20 times slower.
     shape = _overlap(kernel, x)
-    return lax.cond(anywhere(jnp.any(kernel != 0)), total, lambda: jnp.zeros(shape, x.dtype))
+    return lax.cond(
+        anywhere(jnp.any(kernel != 0)), total, lambda: varying(jnp.zeros(shape, x.dtype), kernel, x)
+    )
 
 
 def _sum_shifts_transposed(kernel: Array, y: Array) -> Array:
@@ -114,7 +134,7 @@ class _Fourier(_Convolution):
 
     def _shrink(self, extended: Array) -> Array:
         starts = [sum(margin) for margin in self.margins]
-        return _crop(_filter(extended, self.kernel, self.grid, self.axes), starts, self.in_shape)
+        return _crop(_filter(extended, self.kernel, self.grid, self.axes), starts, self.out_shape)
 
     def _spread(self, y: Array) -> Array:
         y = jnp.pad(y, [(sum(margin), 0) for margin in self.margins])

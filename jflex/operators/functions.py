@@ -1,5 +1,7 @@
 """Linear JAX functions as operators."""
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,18 +14,36 @@ from jaxtyping import Array, ArrayLike
 from jflex._inputs import Shape
 from jflex._numerics import at_precision, on_parts, real_dtype
 from jflex.operators.base import Operator, result_dtype
+from jflex.operators.linearity import Linearity
 
 
 def call_linear(fn: Callable[[Array], Array], x: Array) -> Array:
-    """fn(x) at the precision of x. A function from reals to reals never sees a complex x."""
+    """fn(x) at the precision of x, for a function that may be written for real arrays alone.
 
-    def call(x: Array) -> Array:
-        with jax.numpy_dtype_promotion("standard"):  # the user's arrays need not match x
-            return at_precision(jnp.asarray(at_precision(fn, x.dtype)(x)), x.dtype)
-
-    if jnp.iscomplexobj(x) and result_dtype(call, x.shape, real_dtype(x.dtype)).kind == "c":
+    Such a function is given the real and imaginary parts in turn if its results are real, and
+    the real part alone if they are complex.
+    """
+    call = functools.partial(_call, fn)
+    if not jnp.iscomplexobj(x) or _takes_complex(call, x):
         return call(x)
+    if result_dtype(call, x.shape, real_dtype(x.dtype)).kind == "c":
+        return call(x.real)
     return on_parts(call, x)
+
+
+def _call(fn: Callable[[Array], Array], x: Array) -> Array:
+    with jax.numpy_dtype_promotion("standard"):  # the user's arrays need not match x
+        return at_precision(jnp.asarray(at_precision(fn, x.dtype)(x)), x.dtype)
+
+
+def _takes_complex(fn: Callable[[Array], Array], x: Array) -> bool:
+    with warnings.catch_warnings():
+        for category in (np.exceptions.ComplexWarning, FutureWarning):  # of a dropped part
+            warnings.simplefilter("error", category)
+        try:
+            return jnp.iscomplexobj(jax.eval_shape(lambda x: fn(x), x))
+        except (TypeError, ValueError, NotImplementedError, Warning):
+            return False
 
 
 def trace_linear(name: str, fn: Callable[[Array], Array], shape: Shape) -> tuple[Shape, np.dtype]:
@@ -56,4 +76,18 @@ class Function(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         if self.backward is None:
             return super().adjoint(y)
-        return call_linear(self.backward, self._output(y))
+        y = self._output(y)
+        if self._turns_complex(y):
+            return _call(self.backward, y.astype(np.result_type(y.dtype, 1j)))
+        return call_linear(self.backward, y)
+
+    def linearity(self) -> Linearity:
+        y = jax.ShapeDtypeStruct(self.out_shape, np.complex64)
+        if self.backward is not None and not jnp.iscomplexobj(
+            jax.eval_shape(lambda y: self.adjoint(y), y)
+        ):
+            return "real input"
+        return super().linearity()
+
+    def _turns_complex(self, y: Array) -> bool:
+        return result_dtype(self, self.in_shape, real_dtype(y.dtype)).kind == "c"

@@ -1,17 +1,24 @@
 """SciPy, PyLops and ASTRA operators, run on the host by callback."""
 
-from collections.abc import Callable
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex._inputs import Shape
-from jflex._numerics import on_parts
+from jflex._numerics import on_parts, varying
 from jflex.operators.base import Operator
-from jflex.operators.linear_pair import Linear, apply_linear
+from jflex.operators.foreign import Behaviour, observe, product_of
+from jflex.operators.linear_pair import apply_linear
+from jflex.operators.linearity import Linearity
+
+_lent: dict[int, Any] = {}
+_tickets = itertools.count(2)  # a probe puts 1 in the place of a ticket
 
 
 class Held:
@@ -31,43 +38,90 @@ class Held:
 
 
 class Host(Operator):
-    """An object with `matvec` and `rmatvec` on flat NumPy vectors."""
+    """An object with `matvec` and `rmatvec` on flat NumPy vectors.
+
+    It holds either the object itself, or a ticket for it from `lend`.
+    """
 
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
-    held: Held = eqx.field(static=True)
+    held: Held | None = eqx.field(static=True)
+    behaviour: Behaviour = eqx.field(static=True)
+    ticket: ArrayLike | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "behaviour" not in state:  # the first release stored the object alone
+            state = state | {"behaviour": observe(state["held"].value), "ticket": None}
+        self.__dict__.update(state)
 
     def __call__(self, x: ArrayLike) -> Array:
         return self._apply(False, self._input(x), self.out_shape)
 
     def adjoint(self, y: ArrayLike) -> Array:
+        if not self.behaviour.has_adjoint:
+            raise ValueError(
+                "A has no rmatvec, so its adjoint is unknown. Give it one. Only FGMRES can do "
+                "without, if A is square and lam is a number or a named rule."
+            )
         return self._apply(True, self._output(y), self.in_shape)
 
-    @eqx.filter_jit
+    def linearity(self) -> Linearity:
+        return self.behaviour.linearity
+
     def _apply(self, adjoint: bool, x: Array, shape: Shape) -> Array:
-        there, back = (product_of(self.held.value, flag) for flag in (adjoint, not adjoint))
-        forward, backward = _callback(there, shape), _callback(back, x.shape)
+        forward, backward = self._callback(adjoint, shape), self._callback(not adjoint, x.shape)
 
         def apply(x: Array) -> Array:
             return apply_linear(forward, lambda y: backward(y.conj()).conj(), x, shape)
 
-        if np.dtype(self.held.value.dtype).kind == "c":
-            return apply(x.astype(np.result_type(x.dtype, 1j)))
-        return on_parts(apply, x)
+        if self.behaviour.real:
+            return on_parts(apply, x)
+        return apply(x.astype(np.result_type(x.dtype, 1j)))
+
+    def _callback(self, adjoint: bool, shape: Shape) -> Callable[[Array], Array]:
+        held, behaviour = self.held, self.behaviour  # and not self, whose ticket may be traced
+
+        def on_host(ticket: Any, x: Any) -> np.ndarray:
+            source = _lent.get(int(ticket)) if held is None else held.value
+            if source is None:
+                return np.full(shape, np.nan, x.dtype)
+            product = behaviour.apply(product_of(source, adjoint), np.ravel(x), adjoint)
+            return np.asarray(product, dtype=x.dtype).reshape(shape)
+
+        def product(x: Array) -> Array:
+            result = jax.ShapeDtypeStruct(shape, x.dtype)
+            y = jax.pure_callback(on_host, result, self.ticket, x, vmap_method="sequential")
+            return varying(y, x)
+
+        return product
 
 
-def product_of(source: Any, adjoint: bool) -> Callable:
-    """The object's product with A or with Aᴴ."""
-    if hasattr(source, "FP") and hasattr(source, "BP"):  # ASTRA's matvec fails on recent SciPy
-        return source.BP if adjoint else source.FP
-    return source.rmatvec if adjoint else source.matvec
+def has_hosts(tree: PyTree) -> bool:
+    """Whether any operator in `tree` runs on the host."""
+    return any(map(_is_host, jax.tree.leaves(tree, is_leaf=_is_host)))
 
 
-def _callback(product: Callable, shape: Shape) -> Linear:
-    def on_host(x: Any) -> np.ndarray:
-        vector = np.array(x).ravel()  # a copy, since some libraries write to their argument
-        return np.asarray(product(vector), dtype=vector.dtype).reshape(shape)
+@contextlib.contextmanager
+def lend(tree: PyTree) -> Iterator[PyTree]:
+    """`tree` with a ticket in place of each host object, good until the block ends.
 
-    return lambda x: jax.pure_callback(
-        on_host, jax.ShapeDtypeStruct(shape, x.dtype), x, vmap_method="sequential"
-    )
+    Compiled code then neither depends on the object nor keeps it alive.
+    """
+    issued = []
+
+    def swap(node: Any) -> Any:
+        if not _is_host(node) or node.held is None:
+            return node
+        issued.append(next(_tickets))
+        _lent[issued[-1]] = node.held.value
+        return Host(node.in_shape, node.out_shape, None, node.behaviour, np.int32(issued[-1]))
+
+    try:
+        yield jax.tree.map(swap, tree, is_leaf=_is_host)
+    finally:
+        for ticket in issued:
+            del _lent[ticket]
+
+
+def _is_host(node: Any) -> bool:
+    return isinstance(node, Host)

@@ -8,10 +8,10 @@ from jaxtyping import Array, ArrayLike, Inexact, Int
 
 from jflex._inputs import Shape
 from jflex._numerics import matmul
-from jflex.operators.base import Operator, matched
+from jflex.operators.base import ComplexLinear, matched
 
 
-class Dense(Operator):
+class Dense(ComplexLinear):
     """A matrix that acts on x flattened in C order."""
 
     in_shape: Shape = eqx.field(static=True)
@@ -27,7 +27,7 @@ class Dense(Operator):
         return matmul(y.ravel().conj(), matrix).conj().reshape(self.in_shape)
 
 
-class Sparse(Operator):
+class Sparse(ComplexLinear):
     """A matrix in coordinate form. Repeated entries add, and entries out of range are padding."""
 
     in_shape: Shape = eqx.field(static=True)

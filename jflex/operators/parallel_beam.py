@@ -18,13 +18,13 @@ from jflex._inputs import (
     is_traced,
     warn,
 )
-from jflex._numerics import at_precision, on_parts
-from jflex.operators.base import Operator
+from jflex._numerics import at_precision, on_parts, varying
+from jflex.operators.base import ComplexLinear
 from jflex.operators.linear_pair import apply_family
 from jflex.operators.rays import Geometry, backproject, project
 
 
-class ParallelBeam(Operator):
+class ParallelBeam(ComplexLinear):
     """The sinogram of an image, from exact ray lengths through unit pixels. It stores no matrix.
 
     With x to the right, y up and the origin mid-image, a point lands on detector
@@ -84,7 +84,7 @@ class ParallelBeam(Operator):
             self.angles, self.center, self.in_shape, self.out_shape[1], self.spacing
         )
         there, transposed = (backproject, project) if back else (project, backproject)
-        geometry = at_precision(geometry, x.dtype)
+        geometry, x = varying((at_precision(geometry, x.dtype), x))
         return on_parts(functools.partial(apply_family, there, transposed, there, geometry), x)
 
 
@@ -92,9 +92,24 @@ def _as_angles(angles: ArrayLike) -> Array:
     angles = as_numbers("angles", angles, lambda a: a == a, "in radians")
     if angles.size == 0 or angles.size != max(angles.shape, default=1):
         raise ValueError(f"angles has shape {angles.shape}. Give a list of one or more angles.")
-    if not is_traced(angles) and (largest := np.abs(angles).max()) > 4 * np.pi + 1e-3:
+    if not is_traced(angles) and _look_like_degrees(np.ravel(angles)):
         warn(
-            f"angles reaches {largest:g}, which looks like degrees, but ParallelBeam takes "
-            "radians. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi)."
+            f"angles reaches {np.abs(angles).max():g}, which looks like degrees, but radians are "
+            "wanted. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi)."
         )
     return angles.ravel()
+
+
+def _look_like_degrees(angles: np.ndarray) -> bool:
+    """Whether the angles run past two turns, and not as radians do.
+
+    Radians go that far in golden-angle steps, or in steps that divide several half turns.
+    """
+    if np.abs(angles).max() <= 4 * np.pi + 1e-3:
+        return False
+    step = np.median(np.diff(np.sort(angles))) if angles.size > 1 else 0.0
+    ratio = (1 + 5**0.5) / 2
+    golden = np.outer([np.pi, 2 * np.pi], 1 / (ratio + np.arange(16)))  # with the "tiny" ones
+    spans = np.ptp(angles) + np.array([0, step])
+    whole_turns = (np.abs(np.sin(spans)) < 1e-4) & (np.abs(spans - spans.round()) > 1e-3)
+    return not (np.isclose(step, golden, rtol=1e-4).any() or whole_turns.any())

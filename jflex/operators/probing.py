@@ -9,11 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jflex._inputs import Shape, is_traced, warn
-from jflex._numerics import divide, inner, norm, normalise, signs
+from jflex._numerics import divide, inner, norm, normalise, signs, varying
 from jflex.operators.base import Operator, matched, result_dtype
-
-# Loose enough for a map that works in single precision behind a double-precision interface.
-TOLERANCE = 1e-3
+from jflex.operators.linearity import TOLERANCE
 
 
 def probe(shape: Shape, dtype: Any, seed: int) -> Array:
@@ -23,14 +21,18 @@ def probe(shape: Shape, dtype: Any, seed: int) -> Array:
 
 
 def dot_test(A: Operator, dtype: Any) -> Array:
-    """|⟨Ax, y⟩ − ⟨x, Aᴴy⟩| relative to ‖Ax‖‖y‖, the worse of two trials."""
-    dtype = result_dtype(A, A.in_shape, dtype)
-    x = probe(A.in_shape, dtype, 0)
+    """|⟨Ax, y⟩ − ⟨x, Aᴴy⟩| relative to ‖Ax‖‖y‖, the worse of two trials.
+
+    For a map that is linear over the reals only, the inner products are the real ones.
+    """
+    real, dtype = dtype, result_dtype(A, A.in_shape, dtype)
+    linearity = A.linearity() if dtype.kind == "c" else "complex"
+    x = probe(A.in_shape, real if linearity == "real input" else dtype, 0)
     Ax = A(x)
 
     def error(y: Array) -> Array:
-        gap = inner(*matched(Ax, y)) - inner(x, A.adjoint(y).astype(x.dtype))
-        return divide(jnp.abs(gap), norm(Ax)) / norm(y)
+        gap = inner(*matched(Ax, y)) - inner(*matched(x, A.adjoint(y))).astype(dtype)
+        return divide(jnp.abs(gap if linearity == "complex" else gap.real), norm(Ax)) / norm(y)
 
     # A random y is nearly orthogonal to Ax, which hides a wrong adjoint of a large operator.
     aligned = jnp.where(norm(Ax) > 0, divide(Ax, norm(Ax)), 1)
@@ -44,7 +46,7 @@ def estimate_norm(A: Operator, b: Array) -> Array:
         return normalise(A(normalise(A.adjoint(y))[0]))
 
     start = normalise(b)[0] + signs(b.shape, b.dtype) / (2 * b.size**0.5)
-    return jax.lax.scan(iterate, start, length=10)[1][-1]
+    return jax.lax.scan(iterate, varying(start, A), length=10)[1][-1]
 
 
 def measured(measure: Callable[[], Array]) -> float:
@@ -76,12 +78,10 @@ def require_linear(name: str, fn: Callable[[Array], Array], shape: Shape, dtype:
         )
 
 
-def warn_of_wrong_adjoint(A: Operator, dtype: Any) -> None:
-    """Warn if a supplied adjoint fails the dot test."""
-    error = measured(lambda: dot_test(A, dtype))
+def warn_of_wrong_adjoint(error: float, cure: str) -> None:
+    """Warn if a supplied adjoint has this error in the dot test, and that is too much."""
     if not error <= TOLERANCE:
         warn(
             f"The adjoint given for A fails the dot test: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by "
-            f"{error:.1e}, so solutions will be off. Correct it, or for a JAX function leave "
-            "`adjoint` out to have it derived."
+            f"{error:.1e}, so solutions will be off. {cure}"
         )

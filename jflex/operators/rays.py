@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jflex._inputs import Shape
-from jflex._numerics import eps
+from jflex._numerics import eps, varying
 
 _FUSED = 4  # terms added in one pass
 
@@ -106,7 +106,7 @@ def backproject(geometry: Geometry, sinogram: Array) -> Array:
         terms = [length * _take(rays, index) for length, rays in zip(lengths, shifted, strict=True)]
         return sum(terms[1:], terms[0])
 
-    return _total(smear, len(sinogram), x + y)
+    return _total(smear, len(sinogram), varying(x + y, sinogram))
 
 
 def _take(table: Array, index: Array) -> Array:

@@ -1,8 +1,10 @@
 """The transforms Ψ in which a solution is sparse, wavelets apart."""
 
 import abc
+import copy
 import math
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,9 +14,11 @@ from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Axes, Shape, as_array, as_axes, as_shape, resolve_axes
 from jflex._numerics import abs2, adjoint_of, on_parts, signs
-from jflex.operators.base import Operator, result_dtype
+from jflex.operators.base import ComplexLinear, result_dtype
 from jflex.operators.functions import call_linear, trace_linear
-from jflex.operators.probing import TOLERANCE, measured, probe, relative_gap, require_linear
+from jflex.operators.linearity import TOLERANCE
+from jflex.operators.probing import measured, probe, relative_gap, require_linear
+from jflex.priors.null_space import Mean, Projection, find_null_space
 
 
 class AbstractTransform(eqx.Module):
@@ -31,6 +35,18 @@ class AbstractTransform(eqx.Module):
     def adjoint(self, s: ArrayLike) -> Array:
         """Ψᴴs."""
         return self.inverse(s)
+
+    def null_space(self, x: Array) -> Projection:
+        """The projection onto what Ψ maps to zero, for arrays like x."""
+        return find_null_space(self, x)
+
+    def with_default_axes(self, axes: Shape) -> Self:
+        """This transform along `axes`, if it has axes and none were named."""
+        if getattr(self, "axes", ()) is not None:
+            return self
+        along = copy.copy(self)
+        object.__setattr__(along, "axes", axes)
+        return along
 
     def _invertible(self, shape: Shape) -> bool:
         return True
@@ -58,7 +74,7 @@ class AbstractTransform(eqx.Module):
         return estimate + estimate.mean() / len(probes)  # an entry may vanish by chance
 
 
-class Synthesis(Operator):
+class Synthesis(ComplexLinear):
     """Ψ⁻¹ as an operator, so that `A @ Synthesis(...)` is the paper's transformed problem."""
 
     in_shape: Shape = eqx.field(static=True)
@@ -150,6 +166,9 @@ class Gradient(AbstractTransform):
             "Solve with method=jflex.MMGKS(), which needs none."
         )
 
+    def null_space(self, x: Array) -> Projection:
+        return Mean(image_axes(self.axes, x.shape))
+
     def _invertible(self, shape: Shape) -> bool:
         return False
 
@@ -236,7 +255,7 @@ class Transform(AbstractTransform):
         if self.backward is not None and not (error := measured(round_trip)) <= 10 * TOLERANCE:
             raise ValueError(
                 f"The transform's inverse does not undo it: inverse(forward(x)) is off by "
-                f"{error:.1e} for x of shape {shape}. Correct it, or leave it out and use MMGKS."
+                f"{error:.1e} for x of shape {shape}. Correct it, or leave it out."
             )
 
     def _adjoint(self, s: Array, shape: Shape) -> Array:

@@ -7,6 +7,7 @@ from jflex.problems._examples import (
     defocus,
     haar_signal,
     heat,
+    photograph,
     tomography,
 )
 from jflex.problems._images import camera, shepp_logan, sparse_scene
@@ -23,6 +24,7 @@ __all__ = [
     "haar_signal",
     "heat",
     "motion_psf",
+    "photograph",
     "shepp_logan",
     "sparse_scene",
     "speckle_psf",

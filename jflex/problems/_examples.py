@@ -1,4 +1,4 @@
-"""The problems of Chung and Gazzola's paper. Each is in JAX's default precision."""
+"""The problems of Chung and Gazzola's paper, and a photograph, in JAX's default precision."""
 
 from typing import Any
 
@@ -89,6 +89,18 @@ def defocus(
     """`camera` under a `disk_psf`: the paper's Experiment 2. It needs scikit-image."""
     image = camera(size)
     return _example(jflex.Blur(disk_psf(radius), image.shape), image, noise_level, seed)
+
+
+def photograph(
+    size: int = 256, *, radius: float = 4, noise_level: float = 0.01, seed: int = 0
+) -> Example:
+    """A frame cut from a larger defocused `camera`, so that light comes in from past its edges.
+
+    `x_true` is the whole scene, and `A.crop(x_true)` the frame. It needs scikit-image.
+    """
+    require_size(size)
+    A = jflex.Blur(disk_psf(radius), (size, size), boundary="unknown")
+    return _example(A, camera(A.in_shape[0]), noise_level, seed)
 
 
 def tomography(

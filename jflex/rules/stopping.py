@@ -19,12 +19,17 @@ class StopContext(eqx.Module):
         history: The history so far. Later entries mean nothing.
         change: ‖xₖ − xₖ₋₁‖ / ‖xₖ‖ for each step so far.
         target: The residual norm that the rule for λ aims at, or zero if there is none.
+        contrast: ‖x − mean x‖ / ‖x‖ for the latest x. A change is to be judged against this,
+            or an offset in x would make any change look small.
+        gap: The latest `Iterate.gap`.
     """
 
     step: Array
     history: History
     change: Array
     target: Array
+    contrast: Array | float = 1.0
+    gap: Array | float = 0.0
 
 
 class StoppingRule(eqx.Module):
@@ -46,8 +51,8 @@ class SmallChange(StoppingRule):
     """Stop once x has settled, and the rule for λ has reached its target if it has one.
 
     Args:
-        tolerance: The largest ‖xₖ − xₖ₋₁‖ / ‖xₖ‖ that counts as settled. Changes of a few
-            rounding units always do.
+        tolerance: The largest ‖xₖ − xₖ₋₁‖ / ‖xₖ − mean xₖ‖ that counts as settled. Changes of a
+            few rounding units always do.
         patience: How many steps in a row must be that small.
     """
 
@@ -61,9 +66,20 @@ class SmallChange(StoppingRule):
     def should_stop(self, context: StopContext) -> Array:
         back = jnp.arange(1, self.patience + 1, dtype=context.step.dtype)
         recent = context.change[jnp.maximum(context.step - back, 0)]
-        settled = recent.max() <= jnp.maximum(self.tolerance, 8 * eps(recent))
+        bound = jnp.maximum(self.tolerance, 8 * eps(recent)) * context.contrast
+        settled = (context.step >= self.patience) & (
+            recent.max() <= jnp.maximum(bound, eps(recent))
+        )
         residual_norm = context.history.residual_norm[context.step - 1]
         return settled & ~short_of(context.target, residual_norm)
+
+
+class Minimised(SmallChange):
+    """Stop once x has settled, and not merely because the method crawls."""
+
+    def should_stop(self, context: StopContext) -> Array:
+        # The gap is a bound of first order, so the true one is nearer to its square.
+        return super().should_stop(context) & (context.gap <= 1e-2)
 
 
 class SmallResidual(StoppingRule):

@@ -1,0 +1,74 @@
+"""Compile a solve once for each kind of problem, whatever its arguments hold."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jflex._inputs import is_traced
+from jflex._sharding import call_with_automatic_sharding
+from jflex._solution import Solution
+from jflex.operators.host import has_hosts, lend
+
+
+def call_compiled(solve: Callable[..., Solution], *arguments: PyTree, **static: Any) -> Solution:
+    """solve(*arguments, **static), under `jit`."""
+    arguments = jax.tree.map(_for_jit, arguments)
+
+    def call(run: Callable[..., Solution], arguments: PyTree) -> Solution:
+        return call_with_automatic_sharding(functools.partial(run, solve, static), *arguments)
+
+    if not has_hosts(arguments):
+        return call(_run_compiled, arguments)
+    if is_traced(jnp.zeros(()) + 0):  # the caller's own `jit` holds them, for as long as it lives
+        return call(
+            _run, jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
+        )
+    if any(map(is_traced, jax.tree.leaves(arguments))):  # a reverse pass may come at any time
+        return call(_run_compiled, arguments)
+    with lend(arguments) as lent:
+        return jax.block_until_ready(call(_run_compiled, lent))
+
+
+def _run(solve: Callable[..., Solution], static: dict[str, Any], *arguments: PyTree) -> Solution:
+    arguments = jax.tree.map(lambda a: a.value if isinstance(a, _Snapshot) else a, arguments)
+    return solve(*arguments, **static)
+
+
+_run_compiled = eqx.filter_jit(_run)
+
+
+def _for_jit(leaf: Any) -> Any:
+    if isinstance(leaf, float):  # it would be static, and recompile at each new value
+        return np.asarray(leaf)
+    return leaf if eqx.is_array(leaf) or _hashable(leaf) else _Snapshot(leaf)
+
+
+def _hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+class _Snapshot:
+    """An object that cannot be hashed, compared by its identity and its present attributes."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        # Kept, so that no other object can take the id of one.
+        self.attributes = jax.tree.leaves(getattr(value, "__dict__", {}))
+        parts = (part if _hashable(part) else id(part) for part in self.attributes)
+        self.key: Hashable = (id(value), *parts)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Snapshot) and other.key == self.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)

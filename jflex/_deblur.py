@@ -1,0 +1,103 @@
+"""`deblur`: `solve`, with the choices that suit a photograph or a microscope's stack."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex._inputs import Shape, as_array, is_traced
+from jflex._solution import Solution
+from jflex._solve import solve
+from jflex.operators.blur import MOST_CHANNELS, Blur
+from jflex.operators.convolution import margins_of
+from jflex.priors.lp import TV
+from jflex.priors.transforms import AbstractTransform
+from jflex.rules.optimal import Optimal
+
+
+def deblur(
+    image: ArrayLike, psf: ArrayLike, *, channel_axis: int | None = None, **options: Any
+) -> Solution:
+    """Undo a known blur, with nothing to tune.
+
+    This is `solve` with an unknown boundary and total variation. Those choices may improve
+    between releases. The solution's x has the image's shape and units, as floats, and is not
+    clipped to any range.
+
+    Args:
+        image: A signal, a picture or a volume, of any dtype, with or without channels.
+        psf: The blur, with an axis for each of the image's but the channels, and its centre at
+            index `size // 2`. It is scaled to sum to 1.
+        channel_axis: The axis of colours, which are blurred alike. Alpha is one more of them.
+            With None, an image with one axis more than the PSF has its channels last or first,
+            if that axis is at most 4 long.
+        **options: `boundary` as for `Blur`, and any keyword of `solve`. Arrays that stand for x
+            have the image's shape, and a prior that names no axes leaves the channels apart.
+    """
+    image, psf = as_array("image", image), _normalised(as_array("psf", psf))
+    axes = _blurred_axes(image.shape, psf.shape, channel_axis)
+    A = Blur(psf, image.shape, boundary=options.pop("boundary", "unknown"), axes=axes)
+
+    prior = options.get("prior")
+    options["prior"] = jax.tree.map(
+        lambda node: node.with_default_axes(axes) if _is_transform(node) else node,
+        TV() if prior is None else prior,
+        is_leaf=_is_transform,
+    )
+    x0 = options.get("x0")
+    options["x0"] = _extended(A, image if x0 is None else as_array("x0", x0))
+    if isinstance(options.get("lam"), Optimal):
+        options["lam"] = Optimal(_extended(A, options["lam"].x_true))
+    solution = solve(A, image, **options)
+    return dataclasses.replace(solution, x=A.crop(solution.x))
+
+
+def _is_transform(node: Any) -> bool:
+    return isinstance(node, AbstractTransform)
+
+
+def _normalised(psf: Array) -> Array:
+    with jax.ensure_compile_time_eval():
+        total = psf.sum()
+        if not is_traced(total) and np.abs(total) <= 1e-3 * np.abs(psf).sum():
+            raise ValueError(
+                "psf sums to zero, so it is no blur and cannot be scaled to sum to 1. Check its "
+                "source; or, to use it as it is, call solve(Blur(psf, image.shape), image)."
+            )
+        return psf / total
+
+
+def _blurred_axes(shape: Shape, psf_shape: Shape, channel_axis: Any) -> Shape:
+    ndim, shapes = len(shape), f"image has shape {shape} and psf has shape {psf_shape}"
+    if channel_axis is None and ndim == len(psf_shape):
+        return tuple(range(ndim))
+    if ndim != len(psf_shape) + 1:
+        raise ValueError(
+            f"{shapes}, but psf needs one axis for each of the image's, less any channel_axis. "
+            "For a batch of images, or a PSF for each channel, use jax.vmap."
+        )
+    if channel_axis is None:
+        short = [axis for axis in (-1, 0) if shape[axis] <= MOST_CHANNELS]
+        if not short:
+            raise ValueError(
+                f"{shapes}, and neither end of the image looks like colour. Name the axis that "
+                "is not blurred with channel_axis, or for a volume give a 3-D psf."
+            )
+        channel_axis = short[0]
+    if not isinstance(channel_axis, int | np.integer) or not -ndim <= channel_axis < ndim:
+        raise ValueError(
+            f"channel_axis={channel_axis!r} is no axis of an image of shape {shape}. "
+            "Pass -1 for channels last, or 0 for channels first."
+        )
+    return tuple(axis for axis in range(ndim) if axis != operator.index(channel_axis) % ndim)
+
+
+def _extended(A: Blur, x: Array) -> Array:
+    """An array in the frame's shape, with its edges carried on to the scene's."""
+    if x.shape != A.out_shape:
+        return x
+    return jnp.pad(x, margins_of(tuple(np.subtract(A.in_shape, A.out_shape) + 1)), "edge")

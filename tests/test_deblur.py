@@ -1,0 +1,81 @@
+"""`deblur`, on frames that SciPy cut from larger scenes."""
+
+import cases
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.signal
+import skimage.data
+from helpers import gap, random, slow
+
+import jflex
+from jflex import deblur
+
+PSF = jflex.problems.disk_psf(2)
+SCENE = skimage.data.astronaut()[40:184:4, 150:310:4] / 255
+SHARP = SCENE[2:-2, 2:-2]
+BLURRED = scipy.signal.convolve(SCENE, PSF[..., None], "valid") + 0.003 * random(SHARP.shape)
+
+
+def test_integers_keep_their_units_whatever_the_psf_sums_to():
+    image = np.round(60000 * BLURRED[..., 0] + 1000).astype("u2")
+    solution = deblur(image, 7 * PSF, x_true=60000 * SHARP[..., 0] + 1000)
+    assert gap((solution.x - 1000) / 60000, SHARP[..., 0]) < 0.6 * gap(
+        BLURRED[..., 0], SHARP[..., 0]
+    )
+    assert solution.history.error[-1] == pytest.approx(
+        gap(solution.x, 60000 * SHARP[..., 0] + 1000)
+    )
+
+
+@pytest.mark.parametrize("layout", ["first", slow("last"), slow("middle")])
+def test_colour_with_alpha(layout):
+    axis = {"first": 0, "last": -1, "middle": 1}[layout]
+    image = np.moveaxis(np.dstack([BLURRED, np.ones(SHARP.shape[:2])]), -1, axis).astype("f4")
+    x = np.moveaxis(deblur(image, PSF, channel_axis=1 if layout == "middle" else None).x, axis, -1)
+    assert gap(x[..., :3], SHARP) < 0.6 * gap(BLURRED, SHARP)
+    np.testing.assert_allclose(x[..., 3], 1, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [1, 3])
+def test_signals_and_volumes(ndim):
+    size = {1: 400, 3: 20}[ndim]
+    scene = np.kron(random((5,) * ndim), np.ones((size // 5,) * ndim))
+    psf, frame = np.ones((5,) * ndim) / 5**ndim, scene[(slice(2, -2),) * ndim]
+    image = scipy.signal.convolve(scene, psf, "valid") + 0.003 * random(frame.shape, 1)
+    assert gap(deblur(image, psf).x, frame) < 0.4 * gap(image, frame)
+
+
+@pytest.mark.slow
+def test_under_jit_vmap_and_grad_in_float32():
+    images, truth = np.moveaxis(BLURRED, -1, 0).astype("f4"), np.moveaxis(SHARP, -1, 0).astype("f4")
+
+    def loss(width):
+        psf = jnp.exp(-np.sum(np.mgrid[-2:3, -2:3] ** 2, 0).astype("f4") / width)
+        restore = jax.vmap(lambda image: deblur(image, psf, lam=0.02, max_steps=5).x)
+        return jnp.sum((restore(images) - truth) ** 2)
+
+    both, h = jax.jit(jax.value_and_grad(loss)), np.float32(0.01)
+    down, here, up = (both(np.float32(2) + shift) for shift in (-h, 0 * h, h))
+    assert here[1].dtype == "f4" and float(here[1]) == pytest.approx(
+        float(up[0] - down[0]) / 0.02, rel=0.05
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flaw", "bound"), [("none", 0.072), ("offset", 0.072), ("zero-padded", 0.072)]
+)
+def test_everyday_flaws(flaw, bound):
+    image, psf, score = cases.flawed(flaw)
+    assert score(deblur(image, psf).x) <= bound
+
+
+@pytest.mark.slow
+def test_real_camera_shake():
+    before, after = np.array(
+        [(score(b), score(deblur(b, psf).x)) for b, psf, score in cases.shaken()]
+    ).T
+    assert after.mean() >= 33.6 and (after > before).all()
