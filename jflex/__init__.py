@@ -7,10 +7,11 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jflex._deblur import deblur
+from jflex._problem import Problem
 from jflex._solution import Decomposition, History, Solution, Status
 from jflex._solve import solve
 from jflex.krylov.projected import Projected
-from jflex.methods.base import Iterate, Method, Problem
+from jflex.methods.base import Iterate, Method
 from jflex.methods.flexible import FGMRES, FLSMR, FLSQR
 from jflex.methods.irn import IRN, PIRN
 from jflex.methods.mmgks import MMGKS
@@ -20,8 +21,9 @@ from jflex.operators.blur import Blur
 from jflex.operators.convert import as_operator, check_adjoint
 from jflex.operators.parallel_beam import ParallelBeam
 from jflex.priors.base import Prior, Reweighted, WeightContext
-from jflex.priors.lp import TV, GroupLp, Lp
+from jflex.priors.lp import GroupLp, Lp
 from jflex.priors.transforms import DCT, Gradient, Transform
+from jflex.priors.tv import TV
 from jflex.priors.wavelet import Wavelet
 from jflex.rules.base import Rule
 from jflex.rules.discrepancy import Discrepancy, Secant

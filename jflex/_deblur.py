@@ -14,9 +14,8 @@ from jflex._solution import Solution
 from jflex._solve import solve
 from jflex.operators.blur import MOST_CHANNELS, Blur
 from jflex.operators.convolution import margins_of
-from jflex.priors.lp import TV
 from jflex.priors.transforms import AbstractTransform
-from jflex.rules.optimal import Optimal
+from jflex.priors.tv import TV
 
 
 def deblur(
@@ -50,8 +49,6 @@ def deblur(
     )
     x0 = options.get("x0")
     options["x0"] = _extended(A, image if x0 is None else as_array("x0", x0))
-    if isinstance(options.get("lam"), Optimal):
-        options["lam"] = Optimal(_extended(A, options["lam"].x_true))
     solution = solve(A, image, **options)
     return dataclasses.replace(solution, x=A.crop(solution.x))
 

@@ -1,7 +1,9 @@
 import os
+from importlib.metadata import version
 
-# Compiling is most of the suite's time, and light optimisation halves it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Compiling is most of the suite's time. These older code generators take a third as long.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -25,3 +27,10 @@ def release_compiled_code():
     """Each compiled kernel holds memory maps, of which a process has a limited number."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def optimise_only_large_problems(request):
+    """Unoptimised code compiles three times as fast, and runs ten times as slowly."""
+    small = request.node.get_closest_marker("full_size") is None
+    jax.config.update("jax_disable_most_optimizations", small)

@@ -88,12 +88,11 @@ def check_gradient(loss, parameters, gradient=None, *, step=1e-6, tolerance=1e-5
 
 
 def run_python(*arguments, cwd=None, **environment):
-    """Run a fresh interpreter, with JAX's default settings, and return what it printed."""
-    inherited = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
+    """Run a fresh interpreter, with JAX's default configuration, and return what it printed."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=inherited | environment,
+        env=os.environ | environment,
         capture_output=True,
         text=True,
         timeout=900,

@@ -1,21 +1,72 @@
-"""The public names and signatures are a promise, and imports point one way."""
+"""The public names and signatures are a promise, and the parts meet only at their seams."""
 
 import ast
 import dataclasses
-import runpy
+import enum
+import importlib
+import inspect
+import re
 
 from helpers import ROOT
 
 import jflex
+from jflex.priors.transforms import AbstractTransform
 
-BUILDER = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+MODULES = ("jflex", "jflex.problems", "jflex.plot")
+BASES = ("Method", "Operator", "Prior", "Rule", "StoppingRule")
+# Only the library builds these, so their constructors are not public.
+RECORDS = (
+    "Decomposition",
+    "History",
+    "Problem",
+    "Projected",
+    "Solution",
+    "StopContext",
+    "WeightContext",
+)
+# What the solvers ask of a transform is theirs alone. Users bring their own through `Transform`.
+TRANSFORM_SEAMS = set(dir(AbstractTransform)) - {"__call__", "adjoint", "inverse"}
+
+
+def signature(name, function):
+    """The call, without `self` or annotations."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return name + str(inspect.Signature(bare))
+
+
+def heading(name, obj):
+    if name in BASES + RECORDS or isinstance(obj, enum.EnumType):
+        return name
+    return signature(name, obj.__init__ if inspect.isclass(obj) else obj)
+
+
+def members(name, obj):
+    """The public methods and properties of a class, less those that its public base lists."""
+    if not inspect.isclass(obj) or isinstance(obj, enum.EnumType):
+        return
+    listed = {key for base in obj.__mro__[1:] if base.__name__ in BASES for key in dir(base)}
+    listed |= TRANSFORM_SEAMS if issubclass(obj, AbstractTransform) else set()
+    fields = {field.name for field in dataclasses.fields(obj)}
+    for key in sorted(set(dir(obj)) - listed - fields):
+        member = getattr(obj, key)
+        if isinstance(member, property) and not key.startswith("_"):
+            yield f"{name}.{key}", member
+        elif inspect.isfunction(member) and (key == "__call__" or not key.startswith("_")):
+            yield signature(f"{name}.{key}", member), member
+
+
+def public():
+    for module in map(importlib.import_module, MODULES):
+        for name in sorted(module.__all__, key=str.lower):
+            yield module.__name__, name, getattr(module, name)
 
 
 def public_api():
-    for module, name, obj in BUILDER["public"]():
-        yield f"{module}.{BUILDER['heading'](name, obj)}"
-        yield from (f"{module}.{title}" for title, _ in BUILDER["members"](name, obj))
-        if name in BUILDER["RECORDS"]:
+    for module, name, obj in public():
+        yield f"{module}.{heading(name, obj)}"
+        yield from (f"{module}.{title}" for title, _ in members(name, obj))
+        if name in RECORDS:
             fields = (field.name for field in dataclasses.fields(obj))
             yield from (f"{module}.{name}.{key}" for key in fields if not key.startswith("_"))
     yield from (f"jflex.Status.{status.name} = {status.value}" for status in jflex.Status)
@@ -26,25 +77,44 @@ def test_names_and_signatures_are_as_released():
     assert list(public_api()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
 
 
-def test_the_reference_is_current_and_complete():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert page == BUILDER["page"](), "run python docs/build_api.py"
-    assert "`: \n" not in page, "a public method has no docstring"
+def test_the_reference_is_complete():
+    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
+    assert set(re.findall(r"^::: jflex\.(\w+)", pages, re.M)) == {
+        *jflex.__all__,
+        "problems",
+        "plot",
+    }
+    for _, name, obj in public():
+        assert all(inspect.getdoc(member) for _, member in [(name, obj), *members(name, obj)]), name
+
+
+def nodes(*packages):
+    for package in packages:
+        for path in (ROOT / "jflex" / package).rglob("*.py"):
+            tree = ast.parse(path.read_text(encoding="utf-8"))
+            for statement in tree.body:
+                if not ast.unparse(statement).startswith("if TYPE_CHECKING"):
+                    yield from ((path, node) for node in ast.walk(statement))
 
 
 def test_imports_point_one_way():
-    shared = {"_inputs", "_numerics", "_solution"}
-    allowed = {
-        "operators": shared,
-        "priors": shared | {"operators"},
-        "krylov": shared,
-        "rules": shared | {"krylov"},
-        "noise": shared | {"operators", "priors"},
-        "methods": shared | {"operators", "priors", "krylov", "rules", "noise"},
-        "problems": set(),
-    }
-    for package, others in allowed.items():
-        for path in (ROOT / "jflex" / package).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("jflex."):
-                    assert node.module.split(".")[1] in others | {package}, (path, node.module)
+    layers = ["_inputs", "_numerics", "_solution", "operators", "priors", "noise", "_problem"]
+    layers += ["krylov", "rules", "methods", "loop"]
+    for level, package in enumerate(layers):
+        for path, node in nodes(package):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jflex."):
+                assert node.module.split(".")[1] in layers[: level + 1], (path, node.module)
+
+
+def test_no_part_knows_the_insides_of_another():
+    for path, node in nodes("methods", "rules", "loop", "noise"):
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+            assert ast.unparse(node.value) in ("self", "cls") or node.attr == "_replace", (
+                path,
+                node.attr,
+            )
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+            assert ast.unparse(node.args[1]) in ("float", "jax.Array", "_Snapshot"), (
+                path,
+                node.lineno,
+            )

@@ -65,6 +65,7 @@ def test_under_jit_vmap_and_grad_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     ("flaw", "bound"), [("none", 0.072), ("offset", 0.072), ("zero-padded", 0.072)]
 )
@@ -74,6 +75,7 @@ def test_everyday_flaws(flaw, bound):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_real_camera_shake():
     before, after = np.array(
         [(score(b), score(deblur(b, psf).x)) for b, psf, score in cases.shaken()]

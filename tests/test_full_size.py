@@ -10,7 +10,7 @@ from helpers import data_file, gap, run_python
 import jflex
 from jflex import FLSQR, MMGKS, TV, Discrepancy, Lp, Wavelet, problems
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.full_size]
 
 
 def example(name):

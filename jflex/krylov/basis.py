@@ -9,7 +9,7 @@ returns the buffer, which the caller must pass on.
 With `plain=True` they are dense JAX operations, which any transformation can pass through.
 """
 
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -31,6 +31,8 @@ class Stack(eqx.Module):
 
     rows: Rows
     plain: bool = eqx.field(static=True)
+
+    append_only: ClassVar[bool] = True  # so the loop keeps no earlier copy
 
     @classmethod
     def empty(cls, capacity: int, vector: Vector, plain: bool) -> Self:

@@ -1,26 +1,71 @@
 """The projected problem, as the rules for λ see it."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jflex._numerics import matmul, norm
+from jflex._numerics import like, matmul, norm
+from jflex.krylov import search
 from jflex.krylov.tikhonov import Spectrum, Tikhonov
 
-Affine = tuple[Array, Array]  # (M, d), standing for y ↦ My − d
+Solver = Tikhonov | Spectrum
 
 
-class Probe(eqx.Module):
-    """A second problem, whose solution y gives the degrees of freedom as base + row · y."""
+class Curve(eqx.Module):
+    """A function of λ, read off the solution y of a small Tikhonov problem."""
 
-    problem: Tikhonov
+    solver: Solver
+
+    def __call__(self, lam: Array) -> Array:
+        raise NotImplementedError
+
+
+class Residual(Curve):
+    """The misfit that the small problem itself minimises."""
+
+    def __call__(self, lam: Array) -> Array:
+        return self.solver.residual_norm(lam)
+
+
+class Trace(Curve):
+    """The trace of the small problem's influence matrix."""
+
+    def __call__(self, lam: Array) -> Array:
+        return self.solver.trace(lam)
+
+
+class Length(Curve):
+    """‖matrix y − shift‖."""
+
+    matrix: Array
+    shift: Array
+
+    def __call__(self, lam: Array) -> Array:
+        return norm(matmul(self.matrix, self.solver.solution(lam)) - self.shift)
+
+
+class Reading(Curve):
+    """The real part of base + row · y."""
+
     row: Array
     base: Array
-    power: float = eqx.field(static=True)  # of GCV's denominator
+
+    def __call__(self, lam: Array) -> Array:
+        return (self.base + matmul(self.row, self.solver.solution(lam))).real
+
+
+class NoDistance(Curve):
+    """Stands for a distance that the rule did not ask for."""
+
+    def __call__(self, lam: Array) -> Array:
+        raise ValueError(
+            "projected.distance has nothing to measure from. Return that x from the rule's "
+            "reference_solution()."
+        )
 
 
 class Projected(eqx.Module):
@@ -35,39 +80,63 @@ class Projected(eqx.Module):
     step: Array
     data_norm: Array
     data_size: Array
-    _problem: Tikhonov
-    _misfit: Affine | None = None  # Ax − b, if that is not what `_problem` minimises
-    _error: Affine | None = None  # x − x_true, up to a part that does not depend on y
-    _probe: Probe | None = None  # if the trace is that of the full problem
-    _least_target: Array | None = None  # a residual norm that this step should not aim below
-    _frozen: bool = eqx.field(static=True, default=False)
+    _small: Tikhonov
+    _curves: tuple[Curve, Curve, Curve]  # the residual norm, degrees of freedom and distance
 
     @property
     def scale(self) -> Array:
         """A λ large enough to damp every direction of the subspace by half or more."""
-        length = norm(self._problem.matrix)
+        length = norm(self._small.matrix)
         # A λ that underflowed would pass for none at all, so it fails as an overflow does.
         return jnp.where((length > 0) & (length**2 == 0), jnp.inf, length**2)
 
     def residual_norm(self, lam: Array) -> Array:
         """‖Ax − b‖ for the iterate that this λ gives."""
-        if self._misfit is None:
-            return self._solver(self._problem).residual_norm(lam)
-        return self._length(self._misfit, lam)
+        return self._curves[0](lam)
 
     def degrees_of_freedom(self, lam: Array) -> Array:
-        """The trace of the matrix that maps the data to their fit."""
-        if self._probe is None:
-            return self._solver(self._problem).trace(lam)
-        y = self._solver(self._probe.problem).solution(lam)
-        return (self._probe.base + matmul(self._probe.row, y)).real
+        """The trace of the matrix that maps the data to their fit.
 
-    def _solver(self, problem: Tikhonov) -> Tikhonov | Spectrum:
-        return problem.spectrum if self._frozen else problem
+        With `MMGKS` it counts only this step's few directions, unless the rule `needs_trace`.
+        """
+        return self._curves[1](lam)
 
-    def _length(self, affine: Affine, lam: Array) -> Array:
-        return norm(matmul(affine[0], self._solver(self._problem).solution(lam)) - affine[1])
+    def distance(self, lam: Array) -> Array:
+        """The distance of that iterate from the rule's `reference_solution`, leaving out a part
+        that no λ can change."""
+        return self._curves[2](lam)
 
-    def _freeze(self) -> Self:
-        """A copy for searching: cheap to evaluate, and differentiable in λ alone."""
-        return dataclasses.replace(lax.stop_gradient(self), _frozen=True)
+    def least_singular_value(self) -> Array:
+        """The least singular value of the projected operator that is not zero."""
+        return self._small.least_singular_value()
+
+    def minimise(self, fn: Callable[..., Array], parameter: ArrayLike | None = None) -> Array:
+        """The λ at which `fn(projected, lam)` is least. It may be zero, or huge.
+
+        The λ found is differentiable, provided that `fn` closes over nothing traced. Pass such a
+        value as `parameter`, and it becomes a third argument of `fn`.
+        """
+        return search.find_minimum(*self._searching(fn, parameter))
+
+    def root(self, fn: Callable[..., Array], parameter: ArrayLike | None = None) -> Array:
+        """The least λ at which `fn` turns positive: zero if it starts so, and huge if it never
+        does. The arguments are as for `minimise`."""
+        return search.find_root(*self._searching(fn, parameter))
+
+    def frozen(self) -> Self:
+        """A copy that is cheap to evaluate many times, and differentiable in λ alone."""
+        held = jax.lax.stop_gradient(self)
+        return eqx.tree_at(
+            lambda copy: [curve.solver for curve in copy._curves], held, replace_fn=_spectrum
+        )
+
+    def _searching(
+        self, fn: Callable[..., Array], parameter: ArrayLike | None
+    ) -> tuple[search.Function, Self, Array]:
+        if parameter is None:
+            return lambda projected, lam, _: fn(projected, lam), self, jnp.ones_like(self.data_norm)
+        return fn, self, like(parameter, self.data_norm)
+
+
+def _spectrum(solver: Solver) -> Spectrum:
+    return solver.spectrum if isinstance(solver, Tikhonov) else solver

@@ -6,7 +6,7 @@ Hybrid "R" penalises ‖R y‖, where Z = Q R. It is run on Q rather than Z: the
 space and give the same U and V, the penalty becomes a plain norm, and R is never inverted.
 """
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -15,19 +15,31 @@ from jaxtyping import Array, PyTree
 
 from jflex._inputs import Shape, as_choice
 from jflex._numerics import eps, inner, join_parts, like, matmul, norm, split_parts, times
+from jflex._problem import Problem
 from jflex._solution import Decomposition
 from jflex.krylov.basis import Basis, Stack
 from jflex.krylov.processes import Arnoldi, GolubKahan, Product
-from jflex.krylov.projected import Affine, Projected
+from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Residual, Trace
 from jflex.krylov.rows import first
 from jflex.krylov.tikhonov import Tikhonov
-from jflex.methods.base import Iterate, Method, Problem
+from jflex.methods.base import Iterate, Method
+from jflex.methods.common import (
+    choose_lam,
+    first_lam,
+    first_residual,
+    reference_of,
+    require_inverse,
+    rule_state,
+    synthesis_of,
+    target_of,
+)
 from jflex.priors.base import evaluate
-from jflex.rules.optimal import Optimal
+
+Affine = tuple[Array, Array]  # (M, d), standing for y ↦ My − d
 
 
-class _Truth(eqx.Module):
-    """For `Optimal`: the directions of x, orthonormalised, and x_true − x0 along them."""
+class _Reference(eqx.Module):
+    """The directions of x, orthonormalised, and the rule's reference less x0 along them."""
 
     basis: Basis
     along: Array
@@ -38,7 +50,7 @@ class _State(eqx.Module):
     Z: Stack  # for hybrid "R" a Basis, which holds Q and R
     s: Array
     rule: PyTree
-    truth: _Truth | None
+    reference: _Reference | None
 
 
 def _as_hybrid(hybrid: str) -> str:
@@ -50,26 +62,27 @@ class Flexible(Method):
 
     hybrid: str = eqx.field(default="R", kw_only=True, static=True, converter=_as_hybrid)
 
-    _inverts_weights = True
+    inverts_weights = True
     _process: ClassVar[type[GolubKahan] | type[Arnoldi]] = GolubKahan
 
     def check(self, problem: Problem) -> None:
-        problem._require_inverse(self)
+        require_inverse(problem, self)
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
-        r, s, plain = problem._first_residual(), problem.transform(problem.x0), problem._plain
+        r, s, plain = first_residual(problem), problem.transform(problem.x0), problem.plain
         (_, AH), flat = _products(problem), _flatten(problem, s)
         process = self._process.start(AH, _flatten(problem, r), capacity, plain)
         Z = (Basis if self.hybrid == "R" else Stack).empty(capacity, flat, plain)
-        truth = None
-        if isinstance(problem.rule, Optimal):
-            truth = _Truth(Basis.empty(capacity, flat, plain), jnp.zeros(capacity, flat.dtype))
-        solved = process.V.broke_down(0) | (norm(r) <= problem._target())
-        state = _State(process, Z, s, problem._rule_state(), truth)
-        return state, Iterate(problem.x0, problem._first_lam, norm(r), solved=solved)
+        reference = None
+        if (wanted := reference_of(problem)) is not None:
+            directions = Basis.empty(capacity, _flatten(problem, wanted), plain)
+            reference = _Reference(directions, jnp.zeros(capacity, flat.dtype))
+        solved = process.V.broke_down(0) | (norm(r) <= target_of(problem))
+        state = _State(process, Z, s, rule_state(problem), reference)
+        return state, Iterate(problem.x0, first_lam(problem), norm(r), solved=solved)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
-        synthesis, shape = problem._synthesis, state.s.shape
+        synthesis, shape = synthesis_of(problem), state.s.shape
         A, AH = _products(problem)
 
         weights = evaluate(problem.prior.weights, state.s, k)
@@ -78,63 +91,71 @@ class Flexible(Method):
         z = _flatten(problem, times(weights, self._coefficients(problem, state.process.v)))
         Z, z = state.Z.append(k, z)
         process = state.process.advance(A, AH, k, z)
-        truth = state.truth and _follow(
-            problem, state.truth, k, synthesis(_restore(problem, z, shape))
+        reference = state.reference and _follow(
+            problem, state.reference, k, synthesis(_restore(problem, z, shape))
         )
 
-        y, lam, residual_norm, rule = self._regularise(problem, process, truth, state.rule, k)
+        y, lam, residual_norm, rule = self._regularise(problem, process, reference, state.rule, k)
         Z, correction = Z.combine(k + 1, y)
         s = _restore(problem, correction, shape)
-        s = s + problem.transform(problem.x0) if problem._warm else s
+        s = s + problem.transform(problem.x0) if problem.warm_start else s
 
         fits = residual_norm <= 32 * eps(lam) * norm(problem.b)
         broke_down = process.V.broke_down(k + 1)
         iterate = Iterate(
             synthesis(s), lam, residual_norm, solved=broke_down & fits, broke_down=broke_down
         )
-        return _State(process, Z, s, rule, truth), iterate
+        return _State(process, Z, s, rule, reference), iterate
 
     def _regularise(
-        self, problem: Problem, process: PyTree, truth: _Truth | None, rule: PyTree, k: Array
+        self,
+        problem: Problem,
+        process: PyTree,
+        reference: _Reference | None,
+        rule: PyTree,
+        k: Array,
     ) -> tuple[Array, Array, Array, PyTree]:
         """Choose λ and solve the projected problem: y, λ, ‖Ax − b‖ and the rule's state."""
         data_norm = norm(problem.b)
         factor = process.left.triangle(k + 2)  # [βe₁, M]
-        objective, misfit = self._project(process, (factor[:, 1:], factor[:, 0]), k)
-        small = Tikhonov.factorise(*objective, columns=k + 1)
-        error = None if truth is None else (truth.basis.triangle(k + 1), truth.along)
-        projected = Projected(k + 1, data_norm, like(k + 2, data_norm), small, misfit, error)
-        lam, rule = problem._choose(projected, rule)
+        small, residual = self._project(process, (factor[:, 1:], factor[:, 0]), k)
+        distance: Curve = NoDistance(small)
+        if reference is not None:
+            distance = Length(small, reference.basis.triangle(k + 1), reference.along)
+        curves = residual, Trace(small), distance
+        projected = Projected(k + 1, data_norm, like(k + 2, data_norm), small, curves)
+        lam, rule = choose_lam(problem, projected, rule)
         return small.solution(lam), lam, projected.residual_norm(lam), rule
 
     def _coefficients(self, problem: Problem, v: Array) -> Array:
         """A vector of V as coefficients, ready to be weighted."""
-        return _restore(problem, v, problem._coefficient_shape)
+        return _restore(problem, v, synthesis_of(problem).in_shape)
 
-    def _project(self, process: PyTree, fit: Affine, k: Array) -> tuple[Affine, Affine | None]:
-        """The misfit to minimise; and `fit`, which stands for Ax − b, if that is another."""
-        return fit, None
+    def _project(self, process: PyTree, fit: Affine, k: Array) -> tuple[Tikhonov, Curve]:
+        """The small problem, and ‖Ax − b‖ for its solution. `fit` stands for Ax − b."""
+        small = Tikhonov.factorise(*fit, columns=k + 1)
+        return small, Residual(small)
 
-    def _decomposition(self, problem: Problem, state: _State, steps: Array) -> Decomposition:
-        if problem._over_reals:
+    def decomposition(self, problem: Problem, state: _State, steps: Array) -> Decomposition:
+        if problem.over_reals:
             raise ValueError(
                 "keep_basis=True has no complex matrices to return, since A is linear over the "
                 "reals only. Leave it out."
             )
         process, shape = state.process, state.s.shape
         Z, M, R = state.Z.columns(steps), process.left.triangle(steps + 1)[:, 1:], None
-        if isinstance(state.Z, Basis):
-            R = state.Z.triangle(steps)
+        if self.hybrid == "R":
+            R = cast(Basis, state.Z).triangle(steps)
             Z, M = matmul(Z, R), matmul(M, R)
 
         def in_x_space(fn: Product, columns: Array) -> Array:
             return jax.vmap(lambda s: fn(s.reshape(shape)).ravel(), 1, 1)(columns)
 
-        Z, V = in_x_space(problem._synthesis, Z), process.V.columns(steps + 1)
-        if isinstance(process, Arnoldi):
+        Z, V = in_x_space(synthesis_of(problem), Z), process.V.columns(steps + 1)
+        if process.left is process.V:  # Arnoldi's one basis
             return Decomposition(Z, V, H=M, R=R)
-        V = in_x_space(lambda s: problem.transform._adjoint(s, problem.A.in_shape), V)
-        U, T = process.U.columns(steps + 1), process.V.triangle(steps + 1)
+        V = in_x_space(lambda s: problem.transform.adjoint_to(s, problem.A.in_shape), V)
+        U, T = process.left.columns(steps + 1), process.V.triangle(steps + 1)
         return Decomposition(Z, V, U=U, M=M, T=T, R=R)
 
 
@@ -158,10 +179,11 @@ class FLSMR(Flexible):
         hybrid: "R" or "I", as for `FLSQR`.
     """
 
-    def _project(self, process: GolubKahan, fit: Affine, k: Array) -> tuple[Affine, Affine]:
+    def _project(self, process: GolubKahan, fit: Affine, k: Array) -> tuple[Tikhonov, Curve]:
         M, rhs = fit
         T = process.V.triangle(k + 2)
-        return (matmul(T, M), matmul(T, rhs)), fit
+        small = Tikhonov.factorise(matmul(T, M), matmul(T, rhs), columns=k + 1)
+        return small, Length(small, M, rhs)
 
 
 class FGMRES(Flexible):
@@ -191,24 +213,24 @@ class FGMRES(Flexible):
 
 def _flatten(problem: Problem, array: Array) -> Array:
     """An array as a vector over the field that A is linear over."""
-    return (split_parts(array) if problem._over_reals else array).ravel()
+    return (split_parts(array) if problem.over_reals else array).ravel()
 
 
 def _restore(problem: Problem, vector: Array, shape: Shape) -> Array:
-    return join_parts(vector.reshape(2, *shape)) if problem._over_reals else vector.reshape(shape)
+    return join_parts(vector.reshape(2, *shape)) if problem.over_reals else vector.reshape(shape)
 
 
 def _products(problem: Problem) -> tuple[Product, Product]:
     """A Ψ⁻¹ and its adjoint on flat vectors."""
-    A = problem.A @ problem._synthesis
+    A = problem.A @ synthesis_of(problem)
     return (
         lambda s: _flatten(problem, A(_restore(problem, s, A.in_shape))),
         lambda y: _flatten(problem, A.adjoint(_restore(problem, y, A.out_shape))),
     )
 
 
-def _follow(problem: Problem, truth: _Truth, k: Array, direction: Array) -> _Truth:
-    assert isinstance(problem.rule, Optimal)
-    basis, q = truth.basis.append(k, _flatten(problem, direction))
-    along = inner(q, _flatten(problem, like(problem.rule.x_true, problem.x0) - problem.x0))
-    return _Truth(basis, first(k + 1, truth.along.at[k].set(along)))
+def _follow(problem: Problem, reference: _Reference, k: Array, direction: Array) -> _Reference:
+    visible = problem.A.region_of_interest
+    basis, q = reference.basis.append(k, _flatten(problem, visible(direction)))
+    along = inner(q, _flatten(problem, cast(Array, reference_of(problem)) - visible(problem.x0)))
+    return _Reference(basis, first(k + 1, reference.along.at[k].set(along)))

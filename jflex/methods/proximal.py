@@ -7,10 +7,16 @@ from jax import lax
 from jaxtyping import Array
 
 from jflex._numerics import divide, eps, inner, norm, normalise, times
-from jflex.methods.base import Iterate, Minimiser, Problem
-from jflex.methods.lifted import Lifted, Space
+from jflex._problem import Problem
+from jflex.methods.base import Iterate, Minimiser
+from jflex.methods.carried import Carried
+from jflex.methods.common import (
+    first_lam,
+    require_inverse,
+    require_number,
+)
+from jflex.methods.objective import Objective
 from jflex.operators.probing import estimate_norm
-from jflex.priors.lp import PowerPrior
 
 _WINDOW = 20  # SpaRSA must improve on the worst of this many recent objectives
 
@@ -18,30 +24,30 @@ _WINDOW = 20  # SpaRSA must improve on the worst of this many recent objectives
 class Proximal(Minimiser):
     """What FISTA and SpaRSA share."""
 
-    _smoothed = False
+    minimises = "exact"
 
     def check(self, problem: Problem) -> None:
-        problem._require_number(self)
-        problem._require_inverse(self)
+        require_number(problem, self)
+        require_inverse(problem, self)
 
-    def _start(self, space: Space) -> tuple[Lifted, Iterate]:
-        point = space.lift(space.from_x(space.problem.x0))
-        return point, space.report(point)
+    def _start(self, objective: Objective) -> tuple[Carried, Iterate]:
+        point = objective.carry(objective.from_x(objective.problem.x0))
+        return point, objective.report(point)
 
-    def _trial(self, space: Space, point: Lifted, gain: Array) -> tuple[Lifted, Array]:
+    def _trial(self, objective: Objective, point: Carried, gain: Array) -> tuple[Carried, Array]:
         """The proximal gradient step from `point`, taking `gain` for ‖A‖; and `Iterate.gap`."""
-        problem = space.problem
-        descent = space.A.adjoint(divide(problem.b - point.Au, gain))
-        step_size = divide(divide(problem._first_lam / 2, gain), gain)
+        problem = objective.problem
+        descent = objective.A.adjoint(divide(problem.b - point.Au, gain))
+        step_size = divide(divide(first_lam(problem) / 2, gain), gain)
         moved = point.u + divide(descent, gain)
         u = problem.prior.prox(moved, step_size)
         # What the map took away, which rounding hides if λ is tiny.
         shrinkage = moved - u + jnp.where(step_size > 0, eps(u) * u, 0)
         pull, resistance = times(gain, descent), times(gain, times(gain, shrinkage))
-        return space.lift(u), space.gap(point, pull, resistance)
+        return objective.carry(u), objective.gap(point, pull, resistance)
 
 
-def _gain_along(new: Lifted, old: Lifted) -> Array:
+def _gain_along(new: Carried, old: Carried) -> Array:
     """‖A d‖ / ‖d‖ for d = new − old; zero if A d is lost in rounding."""
     change = norm(new.Au - old.Au)
     visible = change > 1000 * eps(change) * norm(new.Au)
@@ -49,8 +55,8 @@ def _gain_along(new: Lifted, old: Lifted) -> Array:
 
 
 class _Momentum(eqx.Module):
-    point: Lifted
-    ahead: Lifted
+    point: Carried
+    ahead: Carried
     t: Array
     gain: Array
 
@@ -63,14 +69,14 @@ class FISTA(Proximal):
     """
 
     def init(self, problem: Problem, capacity: int) -> tuple[_Momentum, Iterate]:
-        space = Space(problem)
-        point, start = self._start(space)
-        gain = 1.01 * estimate_norm(space.A, problem.b)
+        objective = Objective(problem, None)
+        point, start = self._start(objective)
+        gain = 1.01 * estimate_norm(objective.A, problem.b)
         return _Momentum(point, point, jnp.ones_like(gain), gain), start
 
     def step(self, problem: Problem, state: _Momentum, k: Array) -> tuple[_Momentum, Iterate]:
-        space = Space(problem)
-        point, gap = self._trial(space, state.ahead, state.gain)
+        objective = Objective(problem, None)
+        point, gap = self._trial(objective, state.ahead, state.gain)
         step = jax.tree.map(jnp.subtract, point, state.point)
 
         uphill = inner(normalise(state.ahead.u - point.u)[0], step.u).real > 0
@@ -78,11 +84,11 @@ class FISTA(Proximal):
         next_t = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
         gain = jnp.maximum(state.gain, 1.005 * _gain_along(point, state.ahead))
         state = _Momentum(point, point.plus((t - 1) / next_t, step), next_t, gain)
-        return state, space.report(point, gap=gap)
+        return state, objective.report(point, gap=gap)
 
 
 class _Spectral(eqx.Module):
-    point: Lifted
+    point: Carried
     gain: Array
     objectives: Array
 
@@ -96,43 +102,42 @@ class SpaRSA(Proximal):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if not isinstance(problem.prior, PowerPrior):
+        if not problem.prior.has_penalty():
             raise ValueError(
                 f"SpaRSA compares objectives, and prior={type(problem.prior).__name__} has no "
-                "penalty to evaluate and no proximal map. Use Lp or GroupLp, or method=MMGKS()."
+                "penalty to evaluate. Use Lp or GroupLp, or method=MMGKS()."
             )
 
     def init(self, problem: Problem, capacity: int) -> tuple[_Spectral, Iterate]:
-        space = Space(problem)
-        point, start = self._start(space)
-        gain = norm(space.A.adjoint(normalise(problem.b - point.Au)[0]))
+        objective = Objective(problem, None)
+        point, start = self._start(objective)
+        gain = norm(objective.A.adjoint(normalise(problem.b - point.Au)[0]))
         objectives = jnp.full(_WINDOW, _objective(problem, point))
         return _Spectral(point, jnp.where(gain == 0, 1, gain), objectives), start
 
     def step(self, problem: Problem, state: _Spectral, k: Array) -> tuple[_Spectral, Iterate]:
-        space = Space(problem)
-        trial, gap = self._trial(space, state.point, state.gain)
-        objective, observed = _objective(problem, trial), _gain_along(trial, state.point)
+        objective = Objective(problem, None)
+        trial, gap = self._trial(objective, state.point, state.gain)
+        value, observed = _objective(problem, trial), _gain_along(trial, state.point)
 
         length = divide(state.gain * norm(trial.u - state.point.u), _unit(problem))
-        bound = state.objectives.max() * (1 + 8 * eps(objective)) - 1e-5 * length**2
+        bound = state.objectives.max() * (1 + 8 * eps(value)) - 1e-5 * length**2
         accepted = _Spectral(
             trial,
             jnp.where(observed > 0, observed, state.gain),
-            jnp.append(state.objectives[1:], objective),
+            jnp.append(state.objectives[1:], value),
         )
         dropped = _Spectral(state.point, jnp.maximum(1.5 * state.gain, observed), state.objectives)
-        state = jax.tree.map(lambda a, b: jnp.where(objective > bound, b, a), accepted, dropped)
-        return state, space.report(state.point, gap=jnp.where(objective > bound, jnp.inf, gap))
+        state = jax.tree.map(lambda a, b: jnp.where(value > bound, b, a), accepted, dropped)
+        return state, objective.report(state.point, gap=jnp.where(value > bound, jnp.inf, gap))
 
 
 def _unit(problem: Problem) -> Array:
     return jnp.where(norm(problem.b) == 0, 1, norm(problem.b))
 
 
-def _objective(problem: Problem, point: Lifted) -> Array:
+def _objective(problem: Problem, point: Carried) -> Array:
     """The objective over ‖b‖². It only ever decides a branch, so it needs no derivative."""
-    assert isinstance(problem.prior, PowerPrior)
     unit = _unit(problem)
-    penalty = problem._first_lam / unit * (problem.prior._penalty(point.s) / unit)
+    penalty = first_lam(problem) / unit * (problem.prior.penalty_at(point.s) / unit)
     return lax.stop_gradient((norm(problem.b - point.Au) / unit) ** 2 + penalty)

@@ -13,8 +13,7 @@ from jaxtyping import Array
 from jflex._numerics import eps, normalise
 from jflex.noise.iterative import from_null_space, from_sparse_fit
 from jflex.noise.spectral import from_quiet_frequencies
-from jflex.operators.base import Operator, prepared
-from jflex.operators.blur import Blur
+from jflex.operators.base import Operator
 from jflex.operators.probing import estimate_norm
 from jflex.priors.transforms import AbstractTransform, Synthesis
 
@@ -22,16 +21,17 @@ from jflex.priors.transforms import AbstractTransform, Synthesis
 def estimate_noise(A: Operator, b: Array, transform: AbstractTransform) -> Array:
     """An estimate of ‖e‖, for noise that is white and of one variance."""
     b, data_norm = normalise(b)
-    level = from_quiet_frequencies(b, A if isinstance(A, Blur) else None)
+    kernel = A.convolution_kernel()
+    level = from_quiet_frequencies(b, kernel)
     # A blur of some width has quiet frequencies, and an image of some size has plenty of them.
-    if isinstance(A, Blur) and A.psf.size >= 9 and b.size >= 2048:
+    if kernel is not None and kernel.size >= 9 and b.size >= 2048:
         return level * data_norm
 
-    A, small = prepared(A), b.size * math.prod(A.in_shape) <= 2**20
+    small = b.size * math.prod(A.in_shape) <= 2**20
     gain = estimate_norm(A, b)
     unseen_level, unseen = from_null_space(A, b, gain, 400 if small else 64)
     level = jnp.minimum(level, unseen_level)
-    if transform._invertible(A.in_shape):
+    if transform.is_invertible(A.in_shape):
         H = A @ Synthesis.of(transform, jnp.zeros(A.in_shape, b.dtype))
         level = jnp.minimum(level, from_sparse_fit(H, b))
 

@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jflex._numerics import abs2, divide, eps, like, normalise, times
-from jflex.operators.blur import Blur
 
 _SHORTEST = 8  # an axis shorter than this, such as colour, has no frequencies to speak of
 _MARGIN = 1.5  # standard errors
 
 
-def from_quiet_frequencies(b: Array, blur: Blur | None) -> Array:
+def from_quiet_frequencies(b: Array, blur: Array | None) -> Array:
     """‖e‖, from the mean power of b where an image's 1 / |ω| spectrum, blurred, is weakest.
 
     With no blur given, those are simply the highest frequencies. A narrower band holds less
@@ -70,13 +69,13 @@ def _periodogram(b: Array, axes: tuple[int, ...]) -> tuple[Array, float]:
     return abs2(_fft(b, axes)), spread
 
 
-def _expected_signal(b: Array, axes: tuple[int, ...], blur: Blur | None) -> Array:
+def _expected_signal(b: Array, axes: tuple[int, ...], blur: Array | None) -> Array:
     """The power that the signal should have at each frequency, at most 1."""
     sines = [_along(i, np.sin(np.pi * np.fft.fftfreq(b.shape[i])) ** 2, b) for i in axes]
     if blur is None:
         signal = functools.reduce(jnp.multiply, [1 - sine for sine in sines]) ** 2
     else:
-        kernel = normalise(blur._kernel())[0]
+        kernel = normalise(blur)[0]
         for axis, (size, period) in enumerate(zip(kernel.shape, b.shape, strict=True)):
             if size > 1 or axis in axes:  # pad to the image's size, or wrap around it
                 widths = [(0, -size % period if i == axis else 0) for i in range(b.ndim)]

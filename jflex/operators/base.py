@@ -45,6 +45,23 @@ class Operator(eqx.Module):
         """
         return probe_linearity(self, self.in_shape)
 
+    def gram_diagonal(self, weights: Array) -> Array | None:
+        """diag(Aᴴ W A), for weights in `out_shape`; or None if A knows no cheap way to it.
+
+        `MMGKS` preconditions with it, so an approximation will do. The result must broadcast to
+        `in_shape`. Without it, one random probe estimates the mean of that diagonal.
+        """
+        return None
+
+    def convolution_kernel(self) -> Array | None:
+        """The kernel, with an axis for each of x's, if A is a convolution; else None."""
+        return None
+
+    def for_many_products(self) -> "Operator":
+        """The same map, with the work that every product shares done once. A solve calls this
+        before its first step. The default is A itself."""
+        return self
+
     def region_of_interest(self, x: Array) -> Array:
         """The part of x on which a solve measures its change and its error. The default is all."""
         return x
@@ -85,10 +102,6 @@ class Operator(eqx.Module):
         check_shape("y", y.shape, self.out_shape, "output")
         return y
 
-    def _prepared(self) -> "Operator":
-        """The same map, with the work that every product shares done once."""
-        return self
-
 
 class ComplexLinear(Operator):
     """An operator that needs no probe to know that A(ix) = i A(x)."""
@@ -104,7 +117,7 @@ def prepared(A: Operator) -> Operator:
         return isinstance(node, Operator) and node is not A
 
     ready = jax.tree.map(lambda n: prepared(n) if is_part(n) else n, A, is_leaf=is_part)
-    return ready._prepared()
+    return ready.for_many_products()
 
 
 def result_dtype(fn: Any, shape: Shape, dtype: Any) -> np.dtype:

@@ -94,18 +94,17 @@ class Blur(ComplexLinear):
     def region_of_interest(self, x: Array) -> Array:
         return self.crop(x)
 
-    def _kernel(self) -> Array:
-        """The PSF with one axis for each of the image's."""
+    def convolution_kernel(self) -> Array:
         kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
         return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
 
-    def _prepared(self) -> Operator:
-        return convolution(self._kernel(), self.out_shape, self.boundary)
+    def for_many_products(self) -> Operator:
+        return convolution(self.convolution_kernel(), self.out_shape, self.boundary)
 
 
 @eqx.filter_jit
 def _product(blur: Blur, x: Array, *, adjoint: bool) -> Array:
-    ready = at_precision(blur, x.dtype)._prepared()
+    ready = at_precision(blur, x.dtype).for_many_products()
     return ready.adjoint(x) if adjoint else ready(x)
 
 

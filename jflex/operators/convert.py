@@ -189,7 +189,7 @@ class _Lineax(eqx.Module):
         arrays, rest = eqx.partition(self.operator, eqx.is_inexact_array)
         leaves, tree = jax.tree.flatten(arrays)
         leaves = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
-        return _lineax_product(eqx.combine(tree.unflatten(leaves), rest), x)
+        return _lineax_product(eqx.combine(jax.tree.unflatten(tree, leaves), rest), x)
 
 
 def _lineax_product(operator: Any, x: Array) -> Array:  # pickles name this function

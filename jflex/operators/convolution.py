@@ -41,7 +41,7 @@ def convolution(kernel: Array, shape: Shape, boundary: str) -> Operator:
     margins = margins_of(kernel.shape)
     extended = tuple(n + sum(margin) for n, margin in zip(shape, margins, strict=True))
     in_shape = extended if boundary == "unknown" else shape
-    layout = in_shape, shape, margins, boundary, not jnp.iscomplexobj(kernel)
+    layout = in_shape, shape, margins, boundary, not jnp.iscomplexobj(kernel), kernel
     if kernel.size <= _MOST_TAPS:
         return _Direct(*layout, kernel)
     grid, axes = _grid(kernel, extended)
@@ -54,6 +54,7 @@ class _Convolution(ComplexLinear):
     margins: tuple[tuple[int, int], ...] = eqx.field(static=True)
     boundary: str = eqx.field(static=True)
     real: bool = eqx.field(static=True)
+    taps: Array
     kernel: Array
 
     @abc.abstractmethod
@@ -72,6 +73,9 @@ class _Convolution(ComplexLinear):
 
     def region_of_interest(self, x: Array) -> Array:
         return crop_to_frame(x, self.out_shape)
+
+    def convolution_kernel(self) -> Array:
+        return self.taps
 
     def _apply(self, fn: Callable[[Array], Array], x: Any) -> Array:
         return on_parts(fn, x) if self.real else fn(matched(self.kernel, x)[1])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex._inputs import Shape
-from jflex._numerics import real_dtype
+from jflex._numerics import real_dtype, times
 from jflex.priors.transforms import AbstractTransform, as_transform
 
 
@@ -28,6 +28,7 @@ class Prior(eqx.Module):
     """A penalty on s = Ψx, which the solvers replace by ‖Ls‖² with a diagonal L.
 
     To write your own, subclass this and define `weights`. For Ψ ≠ I, add a field `transform`.
+    Every other method has a default.
     """
 
     @abc.abstractmethod
@@ -41,6 +42,27 @@ class Prior(eqx.Module):
         """
         return self.weights(context) ** -2
 
+    def slope_at(self, context: WeightContext) -> Array:
+        """Half the gradient, in s, of the penalty that `curvature` majorises.
+
+        `gradient="implicit"` differentiates this. The default is curvature · s.
+        """
+        s = context.coefficients
+        return times(evaluate(self.curvature, s, context.step), s)
+
+    def penalty_at(self, s: Array) -> Array:
+        """The penalty itself, unsmoothed. `SpaRSA` needs it, and so does an implicit gradient
+        through `FISTA`."""
+        raise ValueError(
+            f"prior={type(self).__name__} has no penalty to evaluate. Define penalty_at, or use "
+            "method=jflex.MMGKS(), which needs only its weights."
+        )
+
+    def has_penalty(self) -> bool:
+        """Whether `penalty_at` is defined. Then the derivative of `slope_at` is symmetric, which
+        makes an implicit gradient cheaper."""
+        return type(self).penalty_at is not Prior.penalty_at
+
     def prox(self, s: Array, step_size: Array) -> Array:
         """The u that minimises ½‖u − s‖² + step_size · penalty(u), for `FISTA` and `SpaRSA`."""
         raise ValueError(
@@ -48,10 +70,10 @@ class Prior(eqx.Module):
             "Use FLSQR or MMGKS, which need only its weights."
         )
 
-    def _check(self, shape: Shape) -> None:
+    def check_coefficients(self, shape: Shape) -> None:
         """Raise if the prior does not fit coefficients of this shape."""
 
-    def _has_free_coefficients(self) -> bool:
+    def leaves_some_free(self) -> bool:
         """Whether some are known to go unpenalised, so that L has no inverse."""
         return False
 

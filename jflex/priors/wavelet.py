@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Axes, Shape, as_array, as_axes, as_count, as_shape
 from jflex._numerics import adjoint_of, divide, eps, like, on_parts
-from jflex.priors import filter_bank
-from jflex.priors.transforms import AbstractTransform, image_axes
+from jflex.priors.transforms import filter_bank
+from jflex.priors.transforms.base import AbstractTransform, image_axes
 
 
 class Wavelet(AbstractTransform):
@@ -72,10 +72,10 @@ class Wavelet(AbstractTransform):
     def _haar(self) -> bool:
         return pywt.Wavelet(self.name).dec_len == 2
 
-    def _inverse_adjoint(self, x: Array, shape: Shape) -> Array:
+    def inverse_adjoint(self, x: Array, shape: Shape) -> Array:
         return self(x) if self._orthogonal else adjoint_of(self.inverse, shape, x)
 
-    def _pooled(self, samples: Array) -> Array:
+    def average_alike(self, samples: Array) -> Array:
         # Levels differ by orders of magnitude. Levelling them fully would stir up the noise in
         # the finest, so each goes halfway, on a log scale, from the overall mean to its own.
         bands = self.bands(samples.shape)

@@ -1,20 +1,25 @@
 """The base class of rules for λ, and the rule that a plain number stands for."""
 
 import abc
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.rules.stopping import SmallChange, StoppingRule
+
+if TYPE_CHECKING:
+    from jflex.methods.base import Method
 
 
 class Rule(eqx.Module):
     """Chooses λ at each step, from the projected problem.
 
     To write your own, subclass this and define `choose`. Gradients pass through whatever it
-    computes.
+    computes. Every other method has a default.
     """
 
     @abc.abstractmethod
@@ -33,6 +38,30 @@ class Rule(eqx.Module):
         """What `stop="auto"` means for this rule with a flexible method."""
         return SmallChange(1e-3)
 
+    def has_target(self) -> bool:
+        """Whether `target` is defined. An implicit gradient then keeps the residual on it."""
+        return type(self).target is not Rule.target
+
+    def fixed_lam(self) -> Array | None:
+        """λ, if the rule always chooses the same. Methods with no projected problem need that."""
+        return None
+
+    def reference_solution(self) -> Array | None:
+        """An x for `Projected.distance` to measure from. The default, None, spares that work."""
+        return None
+
+    def needs_trace(self) -> bool:
+        """Whether `Projected.degrees_of_freedom` must count all of x. For `MMGKS` that doubles
+        the products in a step, so the default is False."""
+        return False
+
+    def prepared_for(self, problem: Problem, method: "Method") -> "Rule":
+        """The rule that will run on this problem with this method. The default is this one.
+
+        It is called once, before the first step, and may run the method on trial problems.
+        """
+        return self
+
 
 class Fixed(Rule):
     """The same λ at every step."""
@@ -44,3 +73,6 @@ class Fixed(Rule):
 
     def default_stop(self) -> StoppingRule:
         return SmallChange(1e-6)
+
+    def fixed_lam(self) -> Array:
+        return self.lam

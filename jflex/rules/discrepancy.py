@@ -1,16 +1,20 @@
 """Rules that know the size of the noise."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex._inputs import as_nonnegative, as_positive
-from jflex._numerics import divide, eps
+from jflex._numerics import divide, eps, like, norm
+from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
-from jflex.rules.search import find_root
 from jflex.rules.stopping import SmallResidual, StoppingRule
+
+if TYPE_CHECKING:
+    from jflex.methods.base import Method
 
 
 class NoiseRule(Rule):
@@ -38,9 +42,8 @@ class NoiseRule(Rule):
         assert self.noise_norm is not None
         return self.safety * self.noise_norm
 
-    def _aim(self, projected: Projected) -> Array:
-        target, least = self.target(projected.data_norm), projected._least_target
-        return target if least is None else jnp.maximum(target, least)
+    def prepared_for(self, problem: Problem, method: "Method") -> Rule:
+        return Gradual(self, norm(problem.centred()[1])) if method.recycles else self
 
     def default_stop(self) -> StoppingRule:
         return SmallResidual()
@@ -68,7 +71,7 @@ class Discrepancy(NoiseRule):
         self._set(noise_norm, noise_level, safety)
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        return find_root(_excess, projected, self._aim(projected)), state
+        return projected.root(_excess, self.target(projected.data_norm)), state
 
 
 def _excess(projected: Projected, lam: Array, target: Array) -> Array:
@@ -106,7 +109,7 @@ class Secant(NoiseRule):
         return jnp.zeros(()) if self.initial is None else self.initial
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        target, scale = self._aim(projected), projected.scale
+        target, scale = self.target(projected.data_norm), projected.scale
         lam = jnp.where(state > 0, state, scale * divide(target, projected.data_norm))
         floor = projected.residual_norm(jnp.zeros_like(lam))
         rise = projected.residual_norm(lam) - floor
@@ -114,3 +117,32 @@ class Secant(NoiseRule):
         rise = jnp.maximum(jnp.abs(rise), eps(lam) * floor)
         factor = divide(jnp.abs(target - floor), rise)
         return lam, jnp.minimum(lam * factor, scale / eps(lam))
+
+
+class Gradual(Rule):
+    """A `NoiseRule` that comes down to a very small target from a larger one.
+
+    Under 0.5% of noise, λ is so small that the penalty hardly moves x. Aiming at 4% of the signal
+    at first, and 0.1% by step 40, reaches the same minimiser in far fewer steps.
+    """
+
+    rule: NoiseRule
+    signal_norm: Array
+
+    def init(self) -> PyTree:
+        return self.rule.init()
+
+    def target(self, data_norm: Array) -> Array:
+        return self.rule.target(data_norm)
+
+    def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
+        target = self.target(projected.data_norm)
+        early = 0.04 * self.signal_norm * jnp.exp(-((like(projected.step - 1, target) / 20) ** 2))
+        aim = jnp.where(target < 0.0049 * self.signal_norm, jnp.maximum(target, early), target)
+        eased = eqx.tree_at(
+            lambda rule: (rule.noise_norm, rule.noise_level),
+            self.rule,
+            (aim / self.rule.safety, None),
+            is_leaf=lambda node: node is None,
+        )
+        return eased.choose(projected, state)

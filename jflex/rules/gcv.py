@@ -1,18 +1,39 @@
 """Generalised cross-validation, which needs no knowledge of the noise."""
 
+from typing import TYPE_CHECKING
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._numerics import divide
+from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
-from jflex.rules.search import find_minimum
 
-_LEAP = 5  # the most that λ changes by in a step of MMGKS
+if TYPE_CHECKING:
+    from jflex.methods.base import Method
+
+_LEAP = 5  # the most that the full problem's λ changes by in a step
 
 
-class GCV(Rule):
+class CrossValidating(Rule):
+    """A GCV of the projected problem. That means nothing on a few recycled directions, so there
+    it gives way to the GCV of the full problem."""
+
+    def init(self) -> PyTree:
+        return jnp.zeros(())
+
+    def prepared_for(self, problem: Problem, method: "Method") -> Rule:
+        if not method.recycles or type(self).choose not in (GCV.choose, WGCV.choose):
+            return self
+        # With fewer data than sparse unknowns, plain GCV drifts into fitting the noise exactly.
+        sparse = problem.transform.is_invertible(problem.A.in_shape)
+        return FullGCV(1.4 if sparse and problem.b.size < problem.x0.size else 1.0)
+
+
+class GCV(CrossValidating):
     """At each step, the λ that minimises ‖Ax − b‖² / (size − degrees of freedom)².
 
     For the flexible methods the size is that of the projected problem, k + 1. That tends to
@@ -22,21 +43,11 @@ class GCV(Rule):
     random data alongside, which doubles the products that a step takes.
     """
 
-    def init(self) -> PyTree:
-        return jnp.zeros(())
-
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        best = find_minimum(_gcv, projected, jnp.ones_like(projected.data_norm))
-        if projected._probe is None:
-            return best, state
-        # A random trace over a few directions now and then puts the minimum far off, and one such
-        # step would spoil x. The limit is loose, because a λ that is held still gets stuck: the
-        # subspace then lacks the direction in which x changes with λ.
-        lam = jnp.where(state > 0, jnp.clip(best, state / _LEAP, state * _LEAP), best)
-        return lam, lam
+        return projected.minimise(_gcv), state
 
 
-class WGCV(Rule):
+class WGCV(CrossValidating):
     """Weighted GCV: as `GCV`, with the degrees of freedom multiplied by a weight ω ≤ 1.
 
     ω adapts as in the hybrid method of Chung, Nagy and O'Leary. Each step finds the weight that
@@ -44,16 +55,29 @@ class WGCV(Rule):
     mean of those weights so far. ω corrects for projecting, so with `MMGKS` this is `GCV`.
     """
 
+    def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
+        total = state + _stationary_weight(projected, projected.least_singular_value() ** 2)
+        return projected.minimise(_gcv, total / projected.step.astype(total.dtype)), total
+
+
+class FullGCV(Rule):
+    """The GCV of the full problem, with its denominator raised to `power`."""
+
+    power: float = eqx.field(static=True)
+
+    def needs_trace(self) -> bool:
+        return True
+
     def init(self) -> PyTree:
         return jnp.zeros(())
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        if projected._probe is not None:
-            return GCV().choose(projected, state)
-        total = state + _stationary_weight(
-            projected, projected._problem.least_singular_value() ** 2
-        )
-        return find_minimum(_gcv, projected, total / projected.step.astype(total.dtype)), total
+        best = projected.minimise(lambda projected, lam: _gcv(projected, lam, power=self.power))
+        # A random trace over a few directions now and then puts the minimum far off, and one such
+        # step would spoil x. The limit is loose, because a λ that is held still gets stuck: the
+        # subspace then lacks the direction in which x changes with λ.
+        lam = jnp.where(state > 0, jnp.clip(best, state / _LEAP, state * _LEAP), best)
+        return lam, lam
 
 
 def _terms(projected: Projected, lam: Array) -> tuple[Array, Array]:
@@ -61,11 +85,10 @@ def _terms(projected: Projected, lam: Array) -> tuple[Array, Array]:
     return misfit, projected.degrees_of_freedom(lam)
 
 
-def _gcv(projected: Projected, lam: Array, weight: Array) -> Array:
+def _gcv(projected: Projected, lam: Array, weight: Array | float = 1.0, power: float = 1) -> Array:
     """The square root of the GCV function, up to a constant."""
     misfit, freedom = _terms(projected, lam)
     spare = projected.data_size - weight * freedom  # a random trace can make this negative
-    power = 1 if projected._probe is None else projected._probe.power
     return jnp.where(spare > 0.5, misfit / jnp.maximum(spare, 0.5) ** power, 1e3)
 
 

@@ -77,6 +77,9 @@ class SmallChange(StoppingRule):
 class Minimised(SmallChange):
     """Stop once x has settled, and not merely because the method crawls."""
 
+    def __init__(self, *, patience: int) -> None:
+        super().__init__(1e-7, patience=patience)
+
     def should_stop(self, context: StopContext) -> Array:
         # The gap is a bound of first order, so the true one is nearer to its square.
         return super().should_stop(context) & (context.gap <= 1e-2)

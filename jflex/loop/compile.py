@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jflex._inputs import is_traced
-from jflex._sharding import call_with_automatic_sharding
 from jflex._solution import Solution
+from jflex.loop.sharding import call_with_automatic_sharding
 from jflex.operators.host import has_hosts, lend
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from helpers import ROOT, run_python, slow
 
-SCRIPT = ROOT / "tests" / "sharded.py"
+SCRIPT = ROOT / "tests" / "loop" / "sharded.py"
 
 
 @pytest.mark.parametrize(

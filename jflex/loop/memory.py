@@ -5,24 +5,25 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import NoReturn
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 
-def require_room(buffers: PyTree, max_steps: int | None, devices: int) -> None:
-    """Raise if arrays of these shapes and dtypes exceed the memory of that many devices.
+def has_room(buffers: PyTree, devices: int) -> bool:
+    """Whether arrays of these shapes and dtypes fit in the memory of that many devices."""
+    return _bytes(buffers) <= memory_limit(devices)
 
-    `max_steps` is None if the buffers do not grow with it.
-    """
-    leaves = jax.tree.leaves(buffers)
-    needed, limit = (
-        sum(math.prod(a.shape) * a.dtype.itemsize for a in leaves),
-        memory_limit(devices),
-    )
-    if needed <= limit:
-        return
+
+def _bytes(buffers: PyTree) -> int:
+    return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(buffers))
+
+
+def refuse(buffers: PyTree, max_steps: int | None, devices: int) -> NoReturn:
+    """Say that they do not fit. `max_steps` is None if they do not grow with it."""
+    needed, limit, leaves = _bytes(buffers), memory_limit(devices), jax.tree.leaves(buffers)
     cures = ["Split the problem into smaller ones" if max_steps is None else "Lower max_steps"]
     if any(a.dtype in (np.float64, np.complex128) for a in leaves):
         cures.append("pass float32 data")

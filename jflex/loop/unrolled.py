@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from jflex._loop import (
+from jflex._numerics import batch_max, held_constant, varying
+from jflex.loop.steps import (
     Judge,
     Run,
     Stage,
@@ -25,7 +26,6 @@ from jflex._loop import (
     keep_if_stopped,
     unfinished,
 )
-from jflex._numerics import batch_max, held_constant
 
 Inputs = tuple[Sequence[Stage], PyTree, Run]
 
@@ -60,7 +60,7 @@ def _forward(perturbed: Any, inputs: Inputs, judge: Judge, keep_state: bool) -> 
         return tape, *advance(stage.step, judge, state, run)
 
     tape, state, run = lax.while_loop(
-        lambda carry: unfinished(carry[2], stage.capacity), body, (tape, state, run)
+        lambda carry: unfinished(carry[2], stage.capacity), body, varying((tape, state, run))
     )
     return (state if keep_state else None, run), (tape, state, run)
 
@@ -94,7 +94,7 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Any, inputs: Inputs, *_: An
 
     d_state = _or_zeros(eqx.filter(last_state, eqx.is_inexact_array), cotangents[0])
     start = batch_max(run.steps), _or_zeros(parameters, None), d_state
-    _, d_parameters, d_state = lax.while_loop(lambda carry: carry[0] > 0, body, start)
+    _, d_parameters, d_state = lax.while_loop(lambda carry: carry[0] > 0, body, varying(start))
 
     d_state = jax.tree.map(
         lambda d, first: d[tuple(map(slice, first.shape))],

@@ -8,7 +8,8 @@ import pytest
 from helpers import run_python
 
 import jflex
-from jflex import _memory, _solution
+from jflex import _solution
+from jflex.loop import memory
 
 
 def test_all_that_is_printed_is_ascii():
@@ -21,7 +22,7 @@ def test_no_advice_to_do_what_was_done():
     single, double = (run(np.full(2, np.nan, dtype)).message for dtype in ("f4", "f8"))
     assert "float64" in single and "float64" not in double
     with pytest.raises(ValueError, match="b needs") as refusal:
-        _memory.require_room(jax.ShapeDtypeStruct((10**8, 10**8), "f4"), None, 1)
+        memory.refuse(jax.ShapeDtypeStruct((10**8, 10**8), "f4"), None, 1)
     assert not any(word in str(refusal.value) for word in ("MMGKS", "float32", "max_steps"))
 
 
@@ -39,7 +40,7 @@ def test_a_limit_on_a_nested_control_group(tmp_path, line, folder, name):
     (job / "step").mkdir(parents=True)
     (job / "step" / name).write_text("max\n")
     (job / name).write_text("12345\n")
-    assert list(_memory.cgroup_limits(tmp_path)) == [12345]
+    assert list(memory.cgroup_limits(tmp_path)) == [12345]
 
 
 def test_idle_devices_add_no_memory(monkeypatch):
@@ -48,4 +49,4 @@ def test_idle_devices_add_no_memory(monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: 8)
     with pytest.raises(ValueError, match="max_steps=100 needs"):
         jflex.solve(jflex.Blur([1.0], 1001), np.ones(1001), lam=0)
-    assert _memory.memory_limit(8) == 8 * 10**6
+    assert memory.memory_limit(8) == 8 * 10**6

@@ -1,6 +1,9 @@
 """Run by test_sharding.py in processes of their own, since the device count is set at start-up."""
 
 import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import jax
 import jax.numpy as jnp
@@ -94,5 +97,6 @@ def process(port, index):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # it compiles faster
     globals()[sys.argv[1]](*sys.argv[2:])
     print("agrees")

@@ -1,4 +1,4 @@
-"""The projected problem on a few directions that are not orthogonal."""
+"""Small factorisations from Gram matrices, for a few directions that are not orthogonal."""
 
 import itertools
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ def root(G: Array, floor: Array | float = 0.0) -> Array:
     return times(lengths[None, :], jnp.linalg.cholesky(cosines + ridge * identity).T.conj())
 
 
-def pencil(
+def standard_form(
     fit: Array, penalty: Array, misfit: Array, size: Array, lam: Array
 ) -> tuple[Tikhonov, Array]:
     """min ‖A S y − r‖² + λ‖L (x + S y)‖² in standard form, and the map from there back to y.

@@ -1,18 +1,24 @@
 """Drive a method on a checked problem, and turn what the loop recorded into a Solution."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex import _progress
-from jflex._closures import hoist
-from jflex._loop import RUNNING, Run, Stage, capacities, iterate_plainly
-from jflex._memory import require_room
 from jflex._numerics import divide, like, norm, varying
+from jflex._problem import Problem
 from jflex._solution import History, Solution, Status
-from jflex._unrolled import iterate_unrolled
-from jflex.methods.base import Iterate, Method, Problem
+from jflex.loop import progress as progress_bar
+from jflex.loop.closures import hoist
+from jflex.loop.memory import has_room, refuse
+from jflex.loop.steps import RUNNING, Run, Stage, capacities, iterate_plainly
+from jflex.loop.unrolled import iterate_unrolled
+from jflex.methods.base import Iterate, Method
+from jflex.methods.common import (
+    target_of,
+)
 from jflex.rules.stopping import StopContext, StoppingRule, short_of
 
 
@@ -28,7 +34,7 @@ def run_method(
     devices: int = 1,
 ) -> Solution:
     """Iterate `method` until `stop` or `max_steps`."""
-    zero, target = varying(jnp.zeros((), jnp.int32), problem), problem._target()
+    zero, target = varying(jnp.zeros((), jnp.int32), problem), target_of(problem)
     visible = problem.A.region_of_interest
 
     def report(iterate: Iterate) -> tuple[Array, Array, Array]:
@@ -59,7 +65,7 @@ def run_method(
         contrast = divide(norm(new - new.mean()), size)
         context = StopContext(k, _history(records[1:]), changes, target, contrast, gap)
         if progress:
-            _progress.show(k, max_steps, records[k, :2], active)
+            progress_bar.show(k, max_steps, records[k, :2], active)
         return _status(records[k], signals, stop.should_stop(context)), changes
 
     def init(capacity: int) -> tuple[PyTree, Iterate]:
@@ -67,30 +73,38 @@ def run_method(
         state = jax.tree.map(lambda a: like(a, jnp.asarray(a)), state)  # no weak types
         return varying(state, problem), iterate
 
+    @functools.cache
     def shapes(capacity: int) -> PyTree:
         return jax.eval_shape(lambda: init(capacity)[0])
 
-    largest, sizes = shapes(max_steps), capacities(max_steps)
-    grows = not eqx.tree_equal(shapes(max_steps + 1), largest)
-    if keep_basis or problem._plain or not grows:
-        sizes = [max_steps]
-    require_room([*map(shapes, sizes[:-1]), largest], max_steps if grows else None, devices)
+    def grows() -> bool:
+        return not eqx.tree_equal(shapes(max_steps), shapes(max_steps + 1))
 
-    state, start = init(sizes[0])
+    sizes = capacities(max_steps)
+    if len(sizes) == 1 or keep_basis or problem.plain or not grows():
+        sizes = [max_steps]
+    state, start = init(sizes[0])  # only traced, so nothing is allocated yet
+    states = [state, *map(shapes, sizes[1:])]
+    if not has_room(states, devices):
+        refuse(states, max_steps if grows() else None, devices)
+
     x, record, signals = report(start)
     records = jnp.tile(record, (max_steps + 1, 1))
     changes = varying(jnp.ones(max_steps, record.dtype), problem)
     run = Run(zero, x, records, changes, _status(record, signals, jnp.array(False)), zero)
 
-    if problem._plain:
-        state, run = iterate_plainly(Stage(step, largest, max_steps), judge, state, run)
+    if problem.plain:
+        state, run = iterate_plainly(Stage(step, state, max_steps), judge, state, run)
     else:
         # Whatever the functions close over becomes an argument, so that it can be differentiated.
-        stages = [Stage(hoist(step, shapes(size), zero), shapes(size), size) for size in sizes]
+        stages = [
+            Stage(hoist(step, example, zero), jax.eval_shape(lambda a: a, example), size)
+            for example, size in zip(states, sizes, strict=True)
+        ]
         hoisted_judge = hoist(judge, zero, records, changes, x, x, signals, zero == 0)
         state, run = iterate_unrolled(stages, hoisted_judge, state, run, keep_basis)
     if progress:
-        _progress.finish(run.k)
+        progress_bar.finish(run.k)
 
     history = _history(
         run.records[jnp.minimum(jnp.arange(max_steps, dtype=zero.dtype) + 1, run.steps)]
@@ -102,7 +116,7 @@ def run_method(
         status=_verdict(run, target),
         residual_norm=history.residual_norm[-1],
         history=history,
-        basis=method._decomposition(problem, state, run.steps) if keep_basis else None,
+        basis=method.decomposition(problem, state, run.steps) if keep_basis else None,
     )
 
 

@@ -15,7 +15,6 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jflex._numerics import anywhere
-from jflex.krylov.basis import Stack
 
 RUNNING = -1
 
@@ -38,7 +37,7 @@ class Run(NamedTuple):
 
 def is_buffer(node: PyTree) -> bool:
     """Whether `node` is append-only, so that no step needs an earlier copy of it."""
-    return isinstance(node, Stack)
+    return getattr(node, "append_only", False) is True
 
 
 def keep_if_stopped(active: Array, new: PyTree, old: PyTree) -> PyTree:

@@ -1,0 +1,64 @@
+"""The checked problem that methods and rules are given."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jflex._numerics import divide, inner, like, normalise
+from jflex.operators.base import Operator
+from jflex.priors.base import Prior, transform_of
+from jflex.priors.transforms import AbstractTransform
+
+if TYPE_CHECKING:
+    from jflex.rules.base import Rule
+
+
+class Problem(eqx.Module):
+    """A checked problem, all in one precision. It may gain fields.
+
+    Attributes:
+        A: The operator.
+        b: The data, in `A.out_shape`.
+        x0: The starting point, in `A.in_shape`. It is zero unless one was given.
+        prior: The prior.
+        rule: The rule for λ. A number arrives as a rule that always chooses it.
+        warm_start: Whether x0 was given.
+        over_reals: Whether x is complex but A is linear over the reals only, so that vectors
+            may be combined with real coefficients alone.
+        plain: Whether JAX differentiates the loop by itself, so that a step must hold no loop
+            of traced length.
+    """
+
+    A: Operator
+    b: Array
+    x0: Array
+    prior: Prior
+    rule: "Rule"
+    warm_start: bool = eqx.field(static=True)
+    over_reals: bool = eqx.field(static=True)
+    plain: bool = eqx.field(static=True)
+
+    @property
+    def transform(self) -> AbstractTransform:
+        """The prior's Ψ."""
+        return transform_of(self.prior)
+
+    @property
+    def lam(self) -> Array | None:
+        """λ if it is a fixed number, else None."""
+        return self.rule.fixed_lam()
+
+    def centred(self) -> tuple[Array, Array]:
+        """The constant x that fits b best among those that Ψ maps to zero, and b − Ax for it.
+
+        That x is zero unless the prior ignores offsets, as `TV` does.
+        """
+        if self.transform.is_invertible(self.A.in_shape):
+            return jnp.zeros_like(self.x0), self.b
+        constant = self.transform.null_space(self.x0)(jnp.ones_like(self.x0))
+        direction, length = normalise(like(self.A(constant), self.b))
+        fit = inner(direction, self.b)
+        fit = like(fit.real, fit) if self.over_reals else fit
+        return divide(fit, length) * constant, self.b - fit * direction

@@ -1,0 +1,78 @@
+"""The majorant, projected onto the subspace."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jflex._numerics import dots, eps, inner, like, matmul, norm, normalise, times
+from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Reading, Residual, Trace
+from jflex.krylov.tikhonov import Tikhonov
+from jflex.methods.carried import Carried
+from jflex.methods.common import reference_of
+from jflex.methods.mmgks.gram import gram, root, standard_form
+from jflex.methods.mmgks.majorant import Majorant
+from jflex.methods.mmgks.subspace import Subspace
+from jflex.methods.objective import Objective
+
+
+class Projection(NamedTuple):
+    """The problem for the step Σ yᵢ basisᵢ, in standard form with y = to_basis · w."""
+
+    iterate: Carried
+    b: Array
+    basis: list[Carried]
+    small: Tikhonov
+    to_basis: Array
+    gap: Array
+    settled_at: Array  # the λ for which the gradient is mere rounding noise, or else −1
+
+    def solution(self, lam: Array) -> Array:
+        """y for this λ. A step that is only rounding noise is not taken."""
+        y = matmul(self.to_basis, self.small.solution(lam))
+        noise = (lam == self.settled_at) | (norm(y) < 4 * eps(lam) * norm(self.iterate.u))
+        return jnp.where(noise, 0, y)
+
+
+def project(majorant: Majorant, subspace: Subspace, b: Array) -> Projection:
+    """Enlarge the subspace by one direction, and project the majorant for the data b onto it."""
+    objective, weights, lam, _ = majorant
+    iterate, size = subspace.iterate, norm(subspace.iterate.u)
+    pull, resistance = objective.forces(iterate, b - iterate.Au, lam * weights)
+    basis = [iterate.over(size), majorant.direction(pull, resistance), *subspace.steps]
+
+    r, misfit = normalise(b - iterate.Au)
+    fit = objective.scalars(gram([*(v.Au for v in basis), r]))
+    penalty = objective.scalars(gram([v.s for v in basis], weights))
+    small, to_basis = standard_form(fit, penalty, misfit, size, lam)
+
+    gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(fit).real[:-1].max()))
+    settled = norm(pull - resistance) < 16 * eps(size) * gain * misfit
+    gap = objective.gap(iterate, pull, resistance)
+    return Projection(iterate, b, basis, small, to_basis, gap, jnp.where(settled, lam, -1))
+
+
+def for_rule(
+    objective: Objective, own: Projection, probe: Projection | None, k: Array
+) -> Projected:
+    """The projected problem, with the curves that the rule asked for."""
+    b, reference = objective.problem.b, reference_of(objective.problem)
+    trace = Trace(own.small) if probe is None else _hutchinson(probe)
+    distance = NoDistance(own.small) if reference is None else _distance(objective, own, reference)
+    curves = Residual(own.small), trace, distance
+    return Projected(k + 1, norm(b), like(b.size, b.real), own.small, curves)
+
+
+def _hutchinson(probe: Projection) -> Curve:
+    """The trace of the influence matrix: the fit to random signs, measured along those signs."""
+    along = dots([(probe.b, v.Au) for v in probe.basis])
+    return Reading(probe.small, matmul(along, probe.to_basis), inner(probe.b, probe.iterate.Au))
+
+
+def _distance(objective: Objective, own: Projection, reference: Array) -> Curve:
+    visible = objective.problem.A.region_of_interest
+    error, length = normalise(reference - visible(objective.to_x(own.iterate.u)))
+    directions = [visible(objective.step_in_x(v.u)) for v in own.basis]
+    R = root(objective.scalars(gram([*directions, error])))
+    return Length(own.small, matmul(R[:, :-1], own.to_basis), times(length, R[:, -1]))

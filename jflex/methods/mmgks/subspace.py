@@ -1,0 +1,49 @@
+"""The small subspace that MMGKS recycles from step to step."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jflex._numerics import divide, inner, matmul, norm
+from jflex.methods.carried import Carried, combination
+
+_MOST_DRIFT = 300  # rounding units
+
+
+class Subspace(eqx.Module):
+    """An iterate and the last few steps that led to it."""
+
+    iterate: Carried
+    steps: tuple[Carried, ...]  # normalised, the latest first
+    drift: Array  # the covariance of the errors in their products, in rounding units
+
+    @classmethod
+    def at(cls, iterate: Carried, memory: int) -> Self:
+        empty = jax.tree.map(jnp.zeros_like, iterate)
+        return cls(iterate, (empty,) * memory, jnp.zeros((memory, memory), iterate.u.dtype))
+
+    def advance(self, basis: list[Carried], y: Array) -> Self:
+        """Take the step Σ yᵢ basisᵢ, and keep it in place of the oldest."""
+        step = combination(y, basis)
+        length = norm(step.u)
+        drift, trusted = _follow_drift(self.drift, jax.lax.stop_gradient(divide(y, length)))
+        steps = (step.over(jnp.where(trusted, length, 0)), *self.steps[:-1])
+        return type(self)(jax.tree.map(jnp.add, self.iterate, step), steps, drift)
+
+
+def _follow_drift(drift: Array, y: Array) -> tuple[Array, Array]:
+    """The errors of the kept steps once S y joins them, and whether it is fit to keep.
+
+    The products of a step are combined from earlier ones and never recomputed. When S y cancels,
+    their errors grow, and left alone they would in time steer the iterate away.
+    """
+    inherited = y[2:]
+    shared = matmul(drift, inherited)
+    variance = inner(inherited, shared) + inner(y, y)
+    trusted = variance.real < _MOST_DRIFT**2
+    column = jnp.where(trusted, jnp.append(variance, shared[:-1]), 0)
+    older = jnp.pad(drift[:-1, :-1], (1, 0))
+    return older.at[:, 0].set(column).at[0].set(column.conj()), trusted

@@ -1,0 +1,97 @@
+"""What ℓp, group ℓp and total variation share: a sum of powers of magnitudes."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jflex._inputs import (
+    as_nonnegative,
+    as_number,
+    as_numbers,
+    is_traced,
+)
+from jflex._numerics import abs2, divide, eps, like, norm, power, times
+from jflex.priors.base import Prior, WeightContext
+from jflex.priors.shrinkage import shrink
+from jflex.priors.transforms import AbstractTransform, as_transform
+
+
+class PowerPrior(Prior):
+    """Σ scaleⱼ mⱼᵖ, where mⱼ is the 2-norm of a group of coefficients.
+
+    The weights come from the smoothed magnitudes √(m² + ε² mean m²). These are handled as
+    unit · √t, with `unit` the root mean square of m, so that no square leaves the float range.
+    """
+
+    p: Array
+    transform: AbstractTransform
+    scale: Array | None
+    smoothing: Array
+
+    def _set(self, p: Any, transform: Any, scale: Any, smoothing: Any, default: float) -> None:
+        self.p = as_number("p", p, lambda p: (p > 0) & (p <= 2), "in the range (0, 2]")
+        self.transform = as_transform(transform)
+        if scale is not None:
+            scale = as_numbers("scale", scale, lambda s: s >= 0, "zero or positive")
+        self.scale = scale
+        self.smoothing = as_nonnegative("smoothing", default if smoothing is None else smoothing)
+
+    def weights(self, context: WeightContext) -> Array:
+        unit, t = self._smoothed(context.coefficients)
+        half = 1 - like(self.p, t) / 2
+        return self._spread(unit**half * power(t, half / 2) / jnp.sqrt(self._scale(t)))
+
+    def curvature(self, context: WeightContext) -> Array:
+        # The smoothed penalty is concave in m², so its tangent in m² lies above it. The second
+        # term is the tangent's share that comes through mean m².
+        unit, t = self._smoothed(context.coefficients)
+        p = like(self.p, t)
+        slope = self._scale(t) * power(t, p / 2 - 1)
+        return self._spread(p / 2 * unit ** (p - 2) * (slope + self._floor(t) * slope.mean()))
+
+    def prox(self, s: Array, step_size: Array) -> Array:
+        m = self._magnitudes(s)
+        kept = divide(
+            shrink(m, jnp.broadcast_to(step_size * self._scale(m), m.shape), like(self.p, m)), m
+        )
+        return times(jnp.broadcast_to(self._spread(kept), s.shape), s)
+
+    def penalty_at(self, s: Array) -> Array:
+        m = self._magnitudes(s)
+        powers = jnp.where(m > 0, power(jnp.where(m > 0, m, 1), like(self.p, m)), 0)
+        return jnp.sum(self._scale(m) * powers)
+
+    def _pool(self, squares: Array) -> Array:
+        """The sum over each group."""
+        return squares
+
+    def _spread(self, values: Array) -> Array:
+        """Each group's value, in a shape that broadcasts to the coefficients."""
+        return values
+
+    def _magnitudes(self, s: Array) -> Array:
+        unit = norm(s)
+        squares = self._pool(abs2(divide(s, unit)))
+        return jnp.where(squares == 0, 0, unit * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+    def _smoothed(self, s: Array) -> tuple[Array, Array]:
+        groups = jax.eval_shape(self._pool, s.real).size
+        unit = norm(s) / math.sqrt(groups)
+        squares = self._pool(abs2(divide(s, unit)))
+        return unit, squares + self._floor(squares)
+
+    def _floor(self, t: Array) -> Array:
+        return jnp.maximum(like(self.smoothing, t) ** 2, eps(t) ** 2)
+
+    def _scale(self, t: Array) -> Array:
+        if self.scale is None:
+            return jnp.ones((), t.dtype)
+        return jnp.broadcast_to(like(self.scale, t), t.shape)
+
+    def leaves_some_free(self) -> bool:
+        scale = self.scale
+        return scale is not None and not is_traced(scale) and not np.all(np.asarray(scale))
