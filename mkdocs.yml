@@ -49,6 +49,7 @@ nav:
       - api/solving.md
       - api/operators.md
       - api/priors.md
+      - api/noise.md
       - api/methods.md
       - api/rules.md
       - api/problems.md

@@ -16,6 +16,9 @@ from jflex.methods.flexible import FGMRES, FLSMR, FLSQR
 from jflex.methods.irn import IRN, PIRN
 from jflex.methods.mmgks import MMGKS
 from jflex.methods.proximal import FISTA, SpaRSA
+from jflex.noise.base import NoiseContext, NoiseModel
+from jflex.noise.outliers import Outliers
+from jflex.noise.poisson import Poisson
 from jflex.operators.base import Operator
 from jflex.operators.blur import Blur
 from jflex.operators.convert import as_operator, check_adjoint
@@ -52,9 +55,13 @@ __all__ = [
     "Iterate",
     "Lp",
     "Method",
+    "NoiseContext",
+    "NoiseModel",
     "Operator",
     "Optimal",
+    "Outliers",
     "ParallelBeam",
+    "Poisson",
     "Prior",
     "Problem",
     "Projected",

@@ -9,9 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jflex._data import as_weights, unmask
 from jflex._inputs import Shape, as_array, is_traced
+from jflex._numerics import like
 from jflex._solution import Solution
 from jflex._solve import solve
+from jflex._survey import survey
+from jflex.noise.base import NoiseModel
+from jflex.noise.outliers import Outliers
 from jflex.operators.blur import MOST_CHANNELS, Blur
 from jflex.operators.convolution import margins_of
 from jflex.priors.transforms import AbstractTransform
@@ -23,7 +28,8 @@ def deblur(
 ) -> Solution:
     """Undo a known blur, with nothing to tune.
 
-    This is `solve` with an unknown boundary and total variation. Those choices may improve
+    This is `solve` with an unknown boundary, total variation and `Outliers`. It ignores pixels
+    that are NaN, masked, or clipped at the image's highest value. Those choices may improve
     between releases. The solution's x has the image's shape and units, as floats, and is not
     clipped to any range.
 
@@ -36,21 +42,45 @@ def deblur(
             if that axis is at most 4 long.
         **options: `boundary` as for `Blur`, and any keyword of `solve`. Arrays that stand for x
             have the image's shape, and a prior that names no axes leaves the channels apart.
+            `noise=None` trusts outliers, and `weights` takes the place of the search for
+            clipped pixels.
     """
-    image, psf = as_array("image", image), _normalised(as_array("psf", psf))
+    (image, kept), psf = unmask("image", image), _normalised(as_array("psf", psf))
     axes = _blurred_axes(image.shape, psf.shape, channel_axis)
     A = Blur(psf, image.shape, boundary=options.pop("boundary", "unknown"), axes=axes)
+    given = as_weights(options.get("weights"), kept, image.shape)
+    seen = survey(image, given, axes, "weights" not in options)
+    if not is_traced(seen.weights) and not np.any(seen.weights):
+        raise ValueError(
+            "image holds nothing but NaN, infinity or ignored pixels. Check its source."
+        )
+    options["weights"] = seen.weights
 
-    prior = options.get("prior")
+    prior, method = options.get("prior"), options.get("method")
     options["prior"] = jax.tree.map(
         lambda node: node.with_default_axes(axes) if _is_transform(node) else node,
         TV() if prior is None else prior,
         is_leaf=_is_transform,
     )
-    x0 = options.get("x0")
-    options["x0"] = _extended(A, image if x0 is None else as_array("x0", x0))
+    if method is None or getattr(method, "takes_noise", False):
+        options.setdefault("noise", Outliers())
+    noise = options.get("noise")
+    signal = noise.signal(seen.start) if isinstance(noise, NoiseModel) else seen.start
+    signal = jnp.where(jnp.isfinite(signal), signal, 0)  # `solve` says what is wrong with such data
+    if options.get("x0") is None:
+        options["x0"] = signal
+    options["x0"] = _extended(A, options["x0"])
+    if isinstance(bounds := options.get("bounds"), tuple | list):
+        options["bounds"] = bounds = tuple(_extended(A, bound) for bound in bounds)
     solution = solve(A, image, **options)
-    return dataclasses.replace(solution, x=A.crop(solution.x))
+    level = _extended(A, like(signal, solution.x))
+    level = (
+        jnp.clip(level, *(b if b is None else like(b, level) for b in bounds))
+        if bounds is not None
+        else level
+    )
+    x = jnp.where(seen.flat & jnp.isfinite(solution.x), level, solution.x)
+    return dataclasses.replace(solution, x=A.crop(x))
 
 
 def _is_transform(node: Any) -> bool:
@@ -93,8 +123,8 @@ def _blurred_axes(shape: Shape, psf_shape: Shape, channel_axis: Any) -> Shape:
     return tuple(axis for axis in range(ndim) if axis != operator.index(channel_axis) % ndim)
 
 
-def _extended(A: Blur, x: Array) -> Array:
+def _extended(A: Blur, x: Any) -> Any:
     """An array in the frame's shape, with its edges carried on to the scene's."""
-    if x.shape != A.out_shape:
+    if np.shape(x) != A.out_shape:
         return x
     return jnp.pad(x, margins_of(tuple(np.subtract(A.in_shape, A.out_shape) + 1)), "edge")

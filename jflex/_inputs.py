@@ -54,7 +54,7 @@ def _from_host(name: str, value: Any) -> Any:
     if np.ma.is_masked(value):
         raise ValueError(
             f"{name} has {np.ma.count_masked(value)} masked entries, and a mask cannot be honoured "
-            f"here. Fill them with {name}.filled(...), or leave them out of both A and b."
+            f"here. Fill them with {name}.filled(...)."
         )
     if any(map(is_traced, jax.tree.leaves(value))):
         return jnp.asarray(value)
@@ -193,3 +193,24 @@ def fit_shape(name: str, array: Array, expected: Shape, role: str, matrix: bool 
         return array.reshape(expected)
     check_shape(name, array.shape, expected, role, matrix)
     return array
+
+
+def broadcasts(shape: Shape, target: Shape) -> bool:
+    """Whether an array of `shape` can be broadcast to `target`."""
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def require_broadcast(name: str, shape: Shape, target: Shape, target_name: str) -> None:
+    """Raise unless an array of `shape` can be broadcast to `target`."""
+    if not broadcasts(shape, target):
+        raise ValueError(
+            f"{name} has shape {shape}, which does not broadcast to {target_name}'s, {target}. "
+            f"Give one number, or one for each entry of {target_name}."
+        )
+
+
+def broadcast_to(name: str, array: Array, target: Shape, target_name: str) -> Array:
+    """`array` broadcast to `target`."""
+    require_broadcast(name, array.shape, target, target_name)
+    return jnp.broadcast_to(array, target)

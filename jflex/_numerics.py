@@ -81,6 +81,11 @@ def abs2(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def square_root(x: Array) -> Array:
+    """√x, with a slope of zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
 def times(factor: Array, x: Array) -> Array:
     """factor · x, for a real factor and an x that may be complex."""
     return like(factor, x) * x
@@ -111,6 +116,12 @@ def normalise(x: Array) -> tuple[Array, Array]:
     """x / ‖x‖ and ‖x‖. Zero stays zero."""
     length = norm(x)
     return divide(x, length), length
+
+
+def at_least_as_long(x: Array, length: Array) -> Array:
+    """x, scaled up to this norm if it is shorter. Zero stays zero."""
+    own = norm(x)
+    return times(jnp.where(own < length, divide(length, own), 1), x)
 
 
 @jax.custom_jvp

@@ -1,13 +1,15 @@
 """The checked problem that methods and rules are given."""
 
-from typing import TYPE_CHECKING
+import dataclasses
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import divide, inner, like, normalise
-from jflex.operators.base import Operator
+from jflex._numerics import divide, inner, like, normalise, square_root, times
+from jflex.noise.base import NoiseModel
+from jflex.operators.base import Operator, Weighted
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.transforms import AbstractTransform
 
@@ -19,11 +21,15 @@ class Problem(eqx.Module):
     """A checked problem, all in one precision. It may gain fields.
 
     Attributes:
-        A: The operator.
-        b: The data, in `A.out_shape`.
+        A: The operator, with each row times the square root of its weight.
+        b: The data, in `A.out_shape`, weighted likewise.
         x0: The starting point, in `A.in_shape`. It is zero unless one was given.
         prior: The prior.
         rule: The rule for λ. A number arrives as a rule that always chooses it.
+        weights: The weights that A and b already hold, in b's shape, or None.
+        unweighted: The operator without them.
+        noise: The noise model, or None.
+        bounds: (lower, upper), in x's shape and infinite where there is none; or None.
         warm_start: Whether x0 was given.
         over_reals: Whether x is complex but A is linear over the reals only, so that vectors
             may be combined with real coefficients alone.
@@ -36,6 +42,10 @@ class Problem(eqx.Module):
     x0: Array
     prior: Prior
     rule: "Rule"
+    weights: Array | None
+    unweighted: Operator
+    noise: NoiseModel | None
+    bounds: tuple[Array, Array] | None
     warm_start: bool = eqx.field(static=True)
     over_reals: bool = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
@@ -49,6 +59,20 @@ class Problem(eqx.Module):
     def lam(self) -> Array | None:
         """λ if it is a fixed number, else None."""
         return self.rule.fixed_lam()
+
+    @property
+    def data_size(self) -> Array:
+        """The number of data whose weight is not zero."""
+        return like(self.b.size if self.weights is None else jnp.sum(self.weights > 0), self.b.real)
+
+    def weighted(self, weights: Array) -> Self:
+        """This problem with its weights multiplied by these, which have b's shape."""
+        weights = like(weights, self.b.real)
+        root = square_root(weights)
+        total = weights if self.weights is None else weights * self.weights
+        return dataclasses.replace(
+            self, A=Weighted(root, self.A), b=times(root, self.b), weights=total
+        )
 
     def centred(self) -> tuple[Array, Array]:
         """The constant x that fits b best among those that Ψ maps to zero, and b − Ax for it.

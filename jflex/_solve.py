@@ -6,16 +6,20 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jflex._data import as_bounds, as_weights, check_data, unmask
 from jflex._inputs import as_array, as_choice, as_count, as_nonnegative, fit_shape
-from jflex._pose import pick_method, solve_checked
+from jflex._pose import solve_checked
 from jflex._solution import Solution, Status, with_advice
 from jflex.loop.compile import call_compiled
 from jflex.loop.sharding import devices_sharing
 from jflex.methods.base import Method
 from jflex.methods.common import on_region
+from jflex.methods.flexible import FLSQR
+from jflex.methods.mmgks import MMGKS
+from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
 from jflex.operators.convert import operator_for
-from jflex.priors.base import Prior
+from jflex.priors.base import Prior, transform_of
 from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.stopping import Never, SmallResidual, StoppingRule
@@ -35,6 +39,9 @@ def solve(
     gradient: str = "unrolled",
     keep_basis: bool = False,
     progress: bool = False,
+    weights: ArrayLike | None = None,
+    noise: NoiseModel | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
 ) -> Solution:
     """Recover x from b = Ax + e, by way of min ‖Ax − b‖² + λ‖Ψx‖ₚᵖ.
 
@@ -45,7 +52,7 @@ def solve(
         A: An operator, or anything that `as_operator` takes.
         b: The data, in `A.out_shape`. Its precision is the precision of the solve.
         prior: The penalty. None is `Lp(1)`.
-        method: None is `FLSQR()`, or `MMGKS()` if the prior's transform has no inverse.
+        method: None is `FLSQR()`, or `MMGKS()` if that cannot serve the prior, noise or bounds.
         lam: A number, a rule, or None to choose with no knowledge of the noise.
         stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
             to take all `max_steps`.
@@ -59,27 +66,34 @@ def solve(
             "implicit" differentiates the minimiser, in memory independent of the steps.
         keep_basis: Whether to return the flexible decomposition as `basis`.
         progress: Whether to show a progress bar.
+        weights: w, for the fit Σ wᵢ |Ax − b|ᵢ², in a shape that broadcasts to b. Booleans will do.
+            Where w is 0, or b is a masked array and masked, b is ignored and may be NaN. Every
+            residual norm and noise norm is then the weighted one, and only the other data count.
+        noise: None for white noise, or `Outliers()`, `Poisson(...)` or your own `NoiseModel`.
+        bounds: (lower, upper), each None, a number or an array that broadcasts to a real x. Every
+            iterate obeys them exactly, and an x0 outside them is moved onto them.
     """
-    b = as_array("b", b)
+    b, kept = unmask("b", b)
+    weights = as_weights(weights, kept, b.shape)
     x0 = None if x0 is None else as_array("x0", x0)
     bare = not isinstance(A, Operator)
     A = operator_for(A, b.shape, None if x0 is None else x0.shape)
     b = fit_shape("b", b, A.out_shape, "output", matrix=bare)
+    weights = None if weights is None else weights.reshape(b.shape)
+    _require("noise", noise, NoiseModel, "None, or a model such as jflex.Poisson() or Outliers()")
+    check_data(b, weights, noise)
+    bounds = as_bounds(bounds, A.in_shape)
     x0, x_true = _like_x("x0", x0, A), None if x_true is None else on_region(A, x_true)
 
     rule, stop = _as_rule(lam), _as_stop(stop, lam)
     _require("prior", prior, Prior, "a prior such as jflex.Lp(1, transform=jflex.Wavelet())")
     _require("method", method, Method, "a method such as jflex.FLSQR()")
     prior = Lp(1) if prior is None else prior
-    if prior.leaves_some_free() and (chosen := pick_method(method, prior, A)).inverts_weights:
-        raise ValueError(
-            f"scale holds zeros, but {type(chosen).__name__} divides by it. Use a small positive "
-            "value for coefficients that should go free, or method=jflex.MMGKS()."
-        )
+    method = _pick(method, prior, A, noise, bounds)
 
     solution = call_compiled(
         solve_checked,
-        *(A, prior, method, rule, stop, b, x0, x_true),
+        *(A, prior, method, rule, stop, b, x0, x_true, weights, noise, bounds),
         devices=devices_sharing((A, b, x0)),
         max_steps=as_count("max_steps", max_steps),
         gradient=as_choice("gradient", gradient, ("unrolled", "plain", "implicit")),
@@ -121,6 +135,28 @@ def _as_stop(stop: Any, lam: Any) -> StoppingRule | str:
             "Pass SmallResidual(residual_norm), or lam=Discrepancy(noise_norm)."
         )
     return Never() if stop is None else stop
+
+
+def _pick(method: Method | None, prior: Prior, A: Operator, noise: Any, bounds: Any) -> Method:
+    """The method named, if it can serve these choices; or else one that can."""
+    if method is None:
+        plain = noise is None and bounds is None and not prior.needs_minimiser()
+        method = FLSQR() if plain and transform_of(prior).is_invertible(A.in_shape) else MMGKS()
+    name = f"method={type(method).__name__}"
+    if bounds is not None and not method.takes_bounds:
+        cause = f"{name} cannot keep x within bounds. Use"
+    elif noise is not None and not method.takes_noise:
+        cause = f"{name} cannot renew its weights as noise={type(noise).__name__} needs. Use"
+    elif prior.needs_minimiser() and method.minimises is None:
+        cause = f"{name} never weighs the penalty itself, so it cannot serve this prior. Use"
+    elif prior.leaves_some_free() and method.inverts_weights:
+        cause = (
+            f"The prior's scale holds zeros, but {name} divides by it. Use a small positive value "
+            "for coefficients that should go free, or"
+        )
+    else:
+        return method
+    raise ValueError(f"{cause} method=jflex.MMGKS().")
 
 
 def _require(name: str, value: Any, kind: type, wanted: str) -> None:

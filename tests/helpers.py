@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jflex
 
@@ -85,6 +86,19 @@ def check_gradient(loss, parameters, gradient=None, *, step=1e-6, tolerance=1e-5
         assert abs(expected) > 1e-7 * abs(up), f"{path} has no effect, so this checks nothing"
         found = np.sum(np.asarray(slope) * direction).real
         assert found == pytest.approx(expected, rel=tolerance, abs=1e-14 / step * abs(up)), path
+
+
+def lbfgsb(objective, lower, upper, size=32):
+    """SciPy's minimiser of a smooth objective within bounds."""
+    both = jax.jit(jax.value_and_grad(objective))
+    bounds = scipy.optimize.Bounds(np.broadcast_to(lower, size), np.broadcast_to(upper, size))
+    start, options = (
+        np.linspace(0.1, 0.4, size),
+        {"ftol": 0, "gtol": 1e-12, "maxiter": 20000, "maxcor": 50},
+    )
+    return scipy.optimize.minimize(
+        lambda x: tuple(map(np.asarray, both(x))), start, jac=True, bounds=bounds, options=options
+    ).x
 
 
 def run_python(*arguments, cwd=None, **environment):

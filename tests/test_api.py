@@ -13,11 +13,12 @@ import jflex
 from jflex.priors.transforms import AbstractTransform
 
 MODULES = ("jflex", "jflex.problems", "jflex.plot")
-BASES = ("Method", "Operator", "Prior", "Rule", "StoppingRule")
+BASES = ("Method", "NoiseModel", "Operator", "Prior", "Rule", "StoppingRule")
 # Only the library builds these, so their constructors are not public.
 RECORDS = (
     "Decomposition",
     "History",
+    "NoiseContext",
     "Problem",
     "Projected",
     "Solution",

@@ -29,6 +29,14 @@ def test_integers_keep_their_units_whatever_the_psf_sums_to():
     )
 
 
+def test_nan_masked_hot_and_clipped_pixels_are_ignored():
+    image = np.ma.masked_array(BLURRED[..., 0].copy())
+    image[3, 4], image[9:11, 20], image[20, 9], image[25, 25] = np.nan, np.ma.masked, -4, 0
+    image.data[14, 5:12] = 1.5
+    clean = gap(deblur(BLURRED[..., 0], PSF).x, SHARP[..., 0])
+    assert gap(deblur(image, PSF).x, SHARP[..., 0]) < 1.2 * clean
+
+
 @pytest.mark.parametrize("layout", ["first", slow("last"), slow("middle")])
 def test_colour_with_alpha(layout):
     axis = {"first": 0, "last": -1, "middle": 1}[layout]
@@ -67,9 +75,12 @@ def test_under_jit_vmap_and_grad_in_float32():
 @pytest.mark.slow
 @pytest.mark.full_size
 @pytest.mark.parametrize(
-    ("flaw", "bound"), [("none", 0.072), ("offset", 0.072), ("zero-padded", 0.072)]
+    ("flaw", "best"),
+    zip(cases.FLAWS, (0.061, 0.061, 0.061, 0.061, 0.064, 0.066, 0.081, 0.072, 0.08), strict=True),
 )
-def test_everyday_flaws(flaw, bound):
+def test_everyday_flaws(flaw, best):
+    """`best` is the error at the best λ."""
+    bound = best * {"stripes": 1.4, "jpeg": 1.25, "wrong-psf": 1.25}.get(flaw, 1.125)
     image, psf, score = cases.flawed(flaw)
     assert score(deblur(image, psf).x) <= bound
 

@@ -2,6 +2,7 @@
 
 import sys
 
+import cases
 import h5py
 import numpy as np
 import pytest
@@ -77,6 +78,19 @@ def test_mmgks(name, prior, step, bound):
     assert found[step - 1] <= bound
     if prior is not None and prior.p == 1:
         assert errors(E, "f4", **options)[-1] <= 1.1 * found[-1]
+
+
+@pytest.mark.parametrize(("name", "p", "bound"), [("satellite", 1, 0.21), ("CT", 0.5, 0.016)])
+def test_bounds(name, p, bound):
+    E, _ = example(name)
+    options = {"prior": TV(p), "lam": Discrepancy(E.noise_norm, safety=1.0), "max_steps": 200}
+    assert errors(E, "f4", bounds=(0, None), **options)[-1] <= bound
+
+
+def test_a_star_field():
+    counts, psf, score = cases.stars()
+    options = {"noise": jflex.Poisson(background=2), "bounds": (0, None), "max_steps": 300}
+    assert score(jflex.solve(jflex.Blur(psf, counts.shape), counts, lam=0.01, **options).x) <= 0.045
 
 
 def test_the_tooth_predicts_its_unused_projections():

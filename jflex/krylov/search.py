@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import divide, eps
+from jflex._numerics import divide, eps, varying
 
 if TYPE_CHECKING:
     from jflex.krylov.projected import Projected
@@ -81,7 +81,7 @@ def _first_crossing(f: Callable[[Array], Array], low: Array, high: Array) -> tup
 
     # The rounds find half of the digits, and the closing secant step the other half.
     rounds = math.ceil(math.log(100 / math.sqrt(eps(low)), _SECTIONS))
-    start = jnp.stack([low, high, low, high])
+    start = varying(jnp.stack([low, high, low, high]), f(low))
     (low, high, f_low, f_high), flags = lax.scan(narrow, start, length=rounds)
     fraction = jnp.clip(divide(f_low, f_low - f_high), 0, 1)
     return low + fraction * (high - low), flags[0, 0], flags[0, 1]

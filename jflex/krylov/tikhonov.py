@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jflex._numerics import abs2, divide, eps, like, matmul, norm, normalise, times
+from jflex._numerics import abs2, divide, eps, like, matmul, norm, normalise, square_root, times
 
 _CORNERS = (14, 24, 36, 48, 64, 80, 128, 192, 320, 512, 1024, 2048)
 
@@ -47,8 +47,7 @@ class Spectrum(eqx.Module):
         lost = jnp.where(self.sigma == 0, 1, self._scaled(lam) * self.gains(lam))
         squares = jnp.sum(lost**2 * abs2(self.data + times(self.sigma, self.offset)))
         squares += self.outside**2
-        root = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
-        return self.data_norm * root
+        return self.data_norm * square_root(squares)
 
     def trace(self, lam: Array) -> Array:
         return jnp.sum(self.sigma**2 * self.gains(lam))

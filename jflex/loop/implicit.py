@@ -1,6 +1,6 @@
 """Derivatives of the minimiser, from the condition that it satisfies.
 
-With F = Aᴴ(Ax − b) + λ g(x), where g is half the penalty's gradient, F = 0 gives
+With F = Aᴴ W (Ax − b) + λ g(x), where g is half the penalty's gradient, F = 0 gives
 H dx = −(dF + g dλ). If a rule ties λ to a residual norm, dλ is what keeps that norm on target.
 A Krylov method solves with H, so no step of the solve is stored.
 """
@@ -21,7 +21,6 @@ from jflex._numerics import (
     held_constant,
     inner,
     join_parts,
-    norm,
     split_parts,
     times,
 )
@@ -34,6 +33,7 @@ from jflex.methods.common import (
     target_of,
 )
 from jflex.methods.objective import Objective
+from jflex.methods.preconditioner import FitDiagonal
 from jflex.priors.base import WeightContext, evaluate
 
 
@@ -65,39 +65,53 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
     """Make x, λ and the residual norm of a constant `solution` depend on `problem`."""
     objective, prior = Objective.of(problem), problem.prior
     u = lax.stop_gradient(objective.from_x(solution.x))
+    curvature = evaluate(prior.curvature, objective.coefficients(u), solution.steps)
+    diagonal = FitDiagonal.of(objective).under(objective, objective.noise_weights(objective.A(u)))
+    diagonal = lax.stop_gradient(diagonal + solution.lam * objective.penalty_diagonal(curvature))
 
-    # An unsmoothed penalty holds its zeros where they are. So does x = 0 under any.
-    free = jnp.broadcast_to(jnp.any(u != 0), u.shape)
-    if method.minimises == "exact":
-        free &= (jnp.abs(u) > 100 * eps(u) * jnp.abs(u).max()) | (solution.lam == 0)
-
-    def condition(parts: Array, lam: Array) -> tuple[Array, Array]:
-        """F, and a number that is zero when λ is right."""
-        moved = jnp.where(free, _join(parts, u), 0)
-        r, s = objective.A(moved) - objective.b, objective.coefficients(moved)
+    def gradient(u: Array, lam: Array) -> tuple[Array, Array]:
+        """F, and the residual norm."""
+        Au, s = objective.A(u), objective.coefficients(u)
         if method.minimises == "exact":
             g = jax.grad(prior.penalty_at)(s).conj() / 2
         else:
             g = prior.slope_at(WeightContext(s, solution.steps))
-        F = jnp.where(
-            free, objective.A.adjoint(r) + times(lam, objective.pull_back(g)), _join(parts, u)
-        )
+        weights = objective.noise_weights(Au)
+        r = Au - objective.b if weights is None else times(weights, Au - objective.b)
+        F = objective.A.adjoint(r) + times(lam, objective.pull_back(g))
+        return F, objective.residual_norm(Au, weights)
+
+    # An unsmoothed penalty holds its zeros where they are. So does x = 0 under any.
+    free, held = jnp.broadcast_to(jnp.any(u != 0), u.shape), jnp.zeros_like(u)
+    if method.minimises == "exact":
+        free &= (jnp.abs(u) > 100 * eps(u) * jnp.abs(u).max()) | (solution.lam == 0)
+    if problem.bounds is not None:  # and a bound holds what is pressed against it
+        wanted = lax.stop_gradient(u - jnp.where(free, gradient(u, solution.lam)[0] / diagonal, 0))
+        lower, upper = map(objective.from_x, problem.bounds)
+        held = jnp.where(wanted <= lower, lower, jnp.where(wanted >= upper, upper, held))
+        free &= (lower < wanted) & (wanted < upper)
+
+    def condition(parts: Array, lam: Array) -> tuple[Array, Array]:
+        """F where u is free, and a number that is zero when λ is right."""
+        F, residual_norm = gradient(jnp.where(free, _join(parts, u), held), lam)
+        F = _parts(jnp.where(free, F, _join(parts, u) - held))
         if problem.lam is not None:
-            return _parts(F), lam - problem.lam
-        return _parts(F), jnp.where(solution.lam > 0, norm(r) - target_of(problem), lam)
+            return F, lam - problem.lam
+        return F, jnp.where(solution.lam > 0, residual_norm - target_of(problem), lam)
 
-    curvature = evaluate(prior.curvature, objective.coefficients(u), solution.steps)
-    diagonal = objective.fit_diagonal() + solution.lam * objective.penalty_diagonal(curvature)
-    diagonal = lax.stop_gradient(jnp.where(free, diagonal, 1))
-
+    symmetric = prior.has_penalty() and problem.noise is None
     hoisted = hoist(condition, _parts(u), solution.lam)
-    parts, lam = _root(hoisted, _parts(u), solution.lam, diagonal, prior.has_penalty())
-    x = objective.to_x(_join(parts, u))
+    parts, lam = _root(hoisted, _parts(u), solution.lam, jnp.where(free, diagonal, 1), symmetric)
+    u = _join(parts, u)
+    Au = objective.A(u)
+    x = objective.step_in_x(u) + (0 if objective.null is None else objective.null.origin)
     return dataclasses.replace(
         solution,
         x=_with_slope_of(x, solution.x),
         lam=lam,
-        residual_norm=_with_slope_of(norm(problem.A(x) - problem.b), solution.residual_norm),
+        residual_norm=_with_slope_of(
+            objective.residual_norm(Au, objective.noise_weights(Au)), solution.residual_norm
+        ),
     )
 
 

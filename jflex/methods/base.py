@@ -48,11 +48,15 @@ class Method(eqx.Module):
             one, or None. `gradient="implicit"` needs one of the two.
         recycles: Whether a rule sees a few directions around the iterate, and not a basis that
             holds the whole of x.
+        takes_bounds: Whether it keeps to `problem.bounds`. If not, `solve` refuses them.
+        takes_noise: Whether it follows `problem.noise`, likewise.
     """
 
     inverts_weights: ClassVar[bool] = False
     minimises: ClassVar[str | None] = None
     recycles: ClassVar[bool] = False
+    takes_bounds: ClassVar[bool] = False
+    takes_noise: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem, capacity: int) -> tuple[PyTree, Iterate]:

@@ -208,7 +208,12 @@ class FGMRES(Flexible):
 
     def _coefficients(self, problem: Problem, v: Array) -> Array:
         # V stays in the space of b, so residual norms are true even if Ψ is not orthogonal.
-        return problem.transform(_restore(problem, v, problem.A.in_shape))
+        x = _restore(problem, v, problem.A.in_shape)
+        if problem.weights is not None:
+            # v is zero at an ignored datum, which would leave a hole in x. A spreads v over it.
+            spread = problem.unweighted(x).reshape(x.shape)
+            x = jnp.where(problem.weights.reshape(x.shape) == 0, spread, x)
+        return problem.transform(x)
 
 
 def _flatten(problem: Problem, array: Array) -> Array:

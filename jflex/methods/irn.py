@@ -62,7 +62,8 @@ class Reweighting(Minimiser):
         restart = k % self.inner_steps == 0
         curvature = jax.lax.cond(restart, reweight, lambda: state.curvature)
         pull, resistance = objective.forces(point, objective.b - point.Au, lam * curvature)
-        descent, gap = pull - resistance, objective.gap(point, pull, resistance)
+        descent = pull - resistance
+        gap = objective.gap(point, descent, resistance)
 
         # Fletcher-Reeves, on vectors of unit length so that no square leaves the float range.
         scaling = curvature**-0.5 if self.inverts_weights else jnp.ones((), lam.dtype)

@@ -7,14 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._numerics import abs2, divide, eps, inner, like, norm, normalise, signs, times
+from jflex._inputs import broadcast_to
+from jflex._numerics import (
+    at_least_as_long,
+    divide,
+    eps,
+    inner,
+    like,
+    norm,
+    normalise,
+    signs,
+    square_root,
+    times,
+)
 from jflex._problem import Problem
 from jflex.methods.base import Iterate
 from jflex.methods.carried import Carried, combination
 from jflex.methods.common import first_lam, synthesis_of
+from jflex.noise.base import NoiseContext
 from jflex.operators.base import Operator
 from jflex.priors.base import evaluate
-from jflex.priors.transforms.null_space import Projection
+from jflex.priors.transforms.null_space import Projection, Span
 
 
 class NullSpace(eqx.Module):
@@ -31,7 +44,7 @@ class Objective:
 
     If Ψ has an inverse, u is Ψx and `A` is A Ψ⁻¹, so that the penalty's Hessian is diagonal.
     Otherwise u is x less the best constant that Ψ cannot see. Then an offset in x costs no
-    digits, and shrinking u to nothing leaves what a huge λ should.
+    digits, and shrinking u to nothing leaves what a huge λ should. Bounds need such a u too.
     """
 
     def __init__(self, problem: Problem, null: NullSpace | None) -> None:
@@ -43,7 +56,12 @@ class Objective:
     def of(cls, problem: Problem) -> Self:
         """The objective, with its null space found anew."""
         if problem.transform.is_invertible(problem.A.in_shape):
-            return cls(problem, None)
+            if problem.bounds is None or problem.transform.is_identity():
+                return cls(problem, None)
+            nothing = Span(jnp.zeros((1, problem.x0.size), problem.x0.dtype))
+            return cls(
+                problem, NullSpace(nothing, jnp.zeros((), problem.b.dtype), *problem.centred())
+            )
         project = problem.transform.null_space(problem.x0)
         typical = normalise(project(1 + signs(problem.A.in_shape, problem.b.dtype)))[0]
         return cls(problem, NullSpace(project, norm(problem.A(typical)) ** 2, *problem.centred()))
@@ -52,7 +70,35 @@ class Objective:
         return self.transform(x) if self.null is None else x - self.null.origin
 
     def to_x(self, u: Array) -> Array:
-        return self.transform.inverse(u) if self.null is None else u + self.null.origin
+        x = self.transform.inverse(u) if self.null is None else u + self.null.origin
+        return x if self.problem.bounds is None else jnp.clip(x, *self.problem.bounds)
+
+    def feasible(self, u: Array) -> Array:
+        """The nearest u that obeys the bounds."""
+        return (
+            u
+            if self.problem.bounds is None
+            else jnp.clip(u, *map(self.from_x, self.problem.bounds))
+        )
+
+    def noise_weights(self, Au: Array) -> Array | None:
+        """The noise model's weights on the residual b − Au, or None for white noise."""
+        problem = self.problem
+        if problem.noise is None:
+            return None
+        given = jnp.ones_like(self.b.real) if problem.weights is None else problem.weights
+        prediction, data = (
+            divide(y, square_root(given)) for y in (Au + (problem.b - self.b), problem.b)
+        )
+        weights = jnp.asarray(problem.noise.weights(NoiseContext(prediction, data, given)))
+        weights = broadcast_to("The noise model's result", like(weights, given), given.shape, "b")
+        return jnp.where(given == 0, 0, jnp.where(weights < 0, jnp.inf, weights))
+
+    def residual_norm(self, Au: Array, noise_weights: Array | None) -> Array:
+        residual = self.b - Au
+        return norm(
+            residual if noise_weights is None else times(square_root(noise_weights), residual)
+        )
 
     def step_in_x(self, u: Array) -> Array:
         return self.transform.inverse(u) if self.null is None else u
@@ -79,12 +125,13 @@ class Objective:
 
     def start(self) -> Carried:
         """x0; or if Ψx0 is zero, which gives no weights, the best multiple of Aᴴb."""
-        given = jnp.any(self.transform(self.problem.x0) != 0)
+        given = jnp.any(self.transform(self.problem.x0) != 0) & self.problem.warm_start
         gradient = normalise(self.A.adjoint(self.b))[0]
         point = self.carry(jnp.where(given, self.from_x(self.problem.x0), gradient))
         direction, length = normalise(point.Au)
         best = divide(self.scalars(inner(direction, self.b)), length)
-        return combination(jnp.where(given, like(1, best), best)[None], [point])
+        point = combination(jnp.where(given, like(1, best), best)[None], [point])
+        return point if self.problem.bounds is None else self.carry(self.feasible(point.u))
 
     def rounding(self, point: Carried) -> Array:
         """The changes in u and in Ψx that rounding `point` would cause."""
@@ -94,30 +141,30 @@ class Objective:
     def curvature(self, s: Array, k: Array, rounding: Array) -> Array:
         """The prior's curvature. Once Ψx is lost in rounding it stops growing, so that it stays
         finite while the part of x that Ψ cannot see goes on converging."""
-        size = norm(s)
-        growth = jnp.where(size < rounding[1], divide(rounding[1], size), 1)
-        return evaluate(self.problem.prior.curvature, times(growth, s), k)
+        return evaluate(self.problem.prior.curvature, at_least_as_long(s, rounding[1]), k)
 
     def forces(self, point: Carried, residual: Array, curvature: Array) -> tuple[Array, Array]:
         """The data's pull on u, and the resistance of the penalty Σ curvatureᵢ |sᵢ|². Their
         difference is the residual of the normal equations."""
         return self.A.adjoint(residual), self.pull_back(times(curvature, point.s))
 
-    def gap(self, point: Carried, pull: Array, resistance: Array) -> Array:
+    def gap(
+        self, point: Carried, descent: Array, resistance: Array, noise_weights: Array | None = None
+    ) -> Array:
         """`Iterate.gap`, from the bound ‖gradient‖ ‖u‖ that holds if u is of the right size.
 
         A gradient lost in rounding counts as none. But if the penalty's share of it is lost too,
         nothing shows that the penalty has had its way, and all of it may be excess.
         """
-        parts = point.u - self.unseen(point.u), self.b, point.Au, pull, resistance
-        u, b, Au, pull, resistance = jax.lax.stop_gradient(parts)
-        unit, rounding = norm(b), 16 * eps(u)
-        u = divide(u, unit)
-        imbalance, share = (
-            divide(norm(v), unit) * norm(u) for v in (pull - resistance, resistance)
+        norms = (
+            self.residual_norm(Au, noise_weights) for Au in (jnp.zeros_like(point.Au), point.Au)
         )
+        parts = point.u - self.unseen(point.u), *norms, descent, resistance
+        u, unit, misfit, descent, resistance = jax.lax.stop_gradient(parts)
+        u, rounding = divide(u, unit), 16 * eps(u)
+        imbalance, share = (divide(norm(v), unit) * norm(u) for v in (descent, resistance))
         excess = jnp.maximum(imbalance - rounding, 0) + jnp.where(share < 2 * rounding, share, 0)
-        objective = divide(norm(b - Au), unit) ** 2 + divide(jnp.abs(inner(resistance, u)), unit)
+        objective = divide(misfit, unit) ** 2 + divide(jnp.abs(inner(resistance, u)), unit)
         return jnp.minimum(excess / (objective + rounding**2), 1)
 
     def penalty_diagonal(self, curvature: Array) -> Array:
@@ -126,32 +173,32 @@ class Objective:
             return curvature
         return self.transform.gram_diagonal(curvature, self.A.in_shape)
 
-    def fit_diagonal(self) -> Array:
-        """A stand-in for the diagonal of AᴴA: the operator's own, or a mean from one probe.
-
-        It is doubled, because an ill-posed A has most of its curvature off the diagonal, along
-        the smooth directions that the solution is made of.
-        """
-        in_x = self.null is not None or self.transform.is_identity()
-        own = self.problem.A.gram_diagonal(jnp.ones_like(self.b.real)) if in_x else None
-        if own is None:
-            samples = abs2(self.A.adjoint(signs(self.A.out_shape, self.b.dtype)))
-            own = samples.mean() if in_x else self.transform.average_alike(samples)
-        return jnp.where(own == 0, 1, 2 * like(own, self.b.real))
-
     def report(self, point: Carried, **signals: ArrayLike) -> Iterate:
         """`point` as the iterate of a method whose λ is a number."""
-        residual_norm = norm(self.b - point.Au)
+        residual_norm = self.residual_norm(point.Au, self.noise_weights(point.Au))
         return Iterate(self.to_x(point.u), first_lam(self.problem), residual_norm, **signals)
 
-    def report_smoothed(self, point: Carried, lam: Array, rounding: Array, gap: Array) -> Iterate:
+    def report_smoothed(
+        self,
+        point: Carried,
+        lam: Array,
+        rounding: Array,
+        gap: Array,
+        noise_weights: Array | None = None,
+    ) -> Iterate:
         """`point` as the iterate of a method that can only approach Ψx = 0.
 
         What is left of Ψx after rounding is dropped, since a huge λ would weigh it. If Ψ has an
         inverse, x is then zero and the solve is over.
         """
         unseen = self.unseen(point.u)
-        vanished = norm(point.u - unseen) < (1 if self.null is None else 8) * rounding[0]
-        x = self.to_x(point.u if self.null is None else jnp.where(vanished, unseen, point.u))
-        solved = vanished if self.null is None else False
-        return Iterate(x, lam, norm(self.b - point.Au), solved=solved, gap=gap)
+        if self.null is None:
+            x, solved = (
+                self.to_x(point.u),
+                (norm(point.u) < rounding[0]) & (self.problem.bounds is None),
+            )
+        else:  # u gathers the errors of all its steps, which its carried Ψu does not
+            left = jnp.where(norm(point.s) < rounding[1], 1000, 8) * rounding[0]
+            x = self.to_x(jnp.where(norm(point.u - unseen) < left, unseen, point.u))
+            solved = jnp.array(False)
+        return Iterate(x, lam, self.residual_norm(point.Au, noise_weights), solved=solved, gap=gap)

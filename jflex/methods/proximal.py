@@ -25,10 +25,17 @@ class Proximal(Minimiser):
     """What FISTA and SpaRSA share."""
 
     minimises = "exact"
+    takes_bounds = True
 
     def check(self, problem: Problem) -> None:
         require_number(problem, self)
         require_inverse(problem, self)
+        if problem.bounds is not None and not problem.transform.is_identity():
+            raise ValueError(
+                f"bounds on x and a penalty on its {type(problem.transform).__name__} coefficients "
+                f"have no exact proximal map, which {type(self).__name__} needs. "
+                "Use method=jflex.MMGKS()."
+            )
 
     def _start(self, objective: Objective) -> tuple[Carried, Iterate]:
         point = objective.carry(objective.from_x(objective.problem.x0))
@@ -40,11 +47,14 @@ class Proximal(Minimiser):
         descent = objective.A.adjoint(divide(problem.b - point.Au, gain))
         step_size = divide(divide(first_lam(problem) / 2, gain), gain)
         moved = point.u + divide(descent, gain)
-        u = problem.prior.prox(moved, step_size)
+        if problem.bounds is None:
+            u = problem.prior.prox(moved, step_size)
+        else:
+            u = problem.prior.prox_within(moved, step_size, *problem.bounds)
         # What the map took away, which rounding hides if λ is tiny.
         shrinkage = moved - u + jnp.where(step_size > 0, eps(u) * u, 0)
         pull, resistance = times(gain, descent), times(gain, times(gain, shrinkage))
-        return objective.carry(u), objective.gap(point, pull, resistance)
+        return objective.carry(u), objective.gap(point, pull - resistance, resistance)
 
 
 def _gain_along(new: Carried, old: Carried) -> Array:

@@ -94,6 +94,9 @@ class Blur(ComplexLinear):
     def region_of_interest(self, x: Array) -> Array:
         return self.crop(x)
 
+    def gram_diagonal(self, weights: Array) -> Array | None:
+        return at_precision(self, weights.dtype).for_many_products().gram_diagonal(weights)
+
     def convolution_kernel(self) -> Array:
         kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
         return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
@@ -127,5 +130,5 @@ def _wraps_around_the_corner(psf: np.ndarray) -> bool:
     offsets = np.ix_(*(np.arange(size) - size // 2 for size in psf.shape))
     spread, shifted_spread = (np.sum(p * sum(o**2 for o in offsets)) for p in (psf, shifted))
     corner, middle = psf.flat[0], psf[tuple(size // 2 for size in psf.shape)]
-    wraps = all(psf.take(end, axis).any() for axis in range(psf.ndim) for end in (1, -1))
+    wraps = all(psf.take(-1, i).sum() > psf.take(1, i).sum() / 5 for i in range(psf.ndim))
     return bool(wraps and corner > max(psf.max() / 2, 10 * middle) and shifted_spread < spread)

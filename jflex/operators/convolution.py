@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape
-from jflex._numerics import adjoint_of, anywhere, like, on_parts, varying
+from jflex._numerics import abs2, adjoint_of, anywhere, eps, like, on_parts, varying
 from jflex.operators.base import ComplexLinear, Operator, matched
 from jflex.operators.linear_pair import apply_family
 
@@ -73,6 +73,11 @@ class _Convolution(ComplexLinear):
 
     def region_of_interest(self, x: Array) -> Array:
         return crop_to_frame(x, self.out_shape)
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        diagonal = convolution(abs2(self.taps), self.out_shape, self.boundary).adjoint(weights)
+        # An FFT leaves rounding errors where the weights are small, and may leave them negative.
+        return jnp.maximum(diagonal, 16 * eps(diagonal) * diagonal.max())
 
     def convolution_kernel(self) -> Array:
         return self.taps

@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, ArrayLike, Inexact, Int
 
 from jflex._inputs import Shape
-from jflex._numerics import matmul
+from jflex._numerics import abs2, like, matmul
 from jflex.operators.base import ComplexLinear, matched
 
 
@@ -26,6 +26,9 @@ class Dense(ComplexLinear):
         matrix, y = matched(self.matrix, self._output(y))
         return matmul(y.ravel().conj(), matrix).conj().reshape(self.in_shape)
 
+    def gram_diagonal(self, weights: Array) -> Array:
+        return matmul(weights.ravel(), like(abs2(self.matrix), weights)).reshape(self.in_shape)
+
 
 class Sparse(ComplexLinear):
     """A matrix in coordinate form. Repeated entries add, and entries out of range are padding."""
@@ -41,6 +44,9 @@ class Sparse(ComplexLinear):
 
     def adjoint(self, y: ArrayLike) -> Array:
         return _product(self.values.conj(), self.columns, self.rows, self._output(y), self.in_shape)
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        return _product(abs2(self.values), self.columns, self.rows, weights, self.in_shape)
 
 
 def _product(values: Array, rows: Array, columns: Array, x: Array, shape: Shape) -> Array:

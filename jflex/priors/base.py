@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape
+from jflex._inputs import as_nonnegative, broadcasts
 from jflex._numerics import real_dtype, times
 from jflex.priors.transforms import AbstractTransform, as_transform
 
@@ -28,8 +29,11 @@ class Prior(eqx.Module):
     """A penalty on s = Ψx, which the solvers replace by ‖Ls‖² with a diagonal L.
 
     To write your own, subclass this and define `weights`. For Ψ ≠ I, add a field `transform`.
-    Every other method has a default.
+    Every other method has a default. Priors combine as `prior + prior` and `c * prior`, for the
+    methods that converge to a minimiser; λ multiplies the whole.
     """
+
+    __array_ufunc__ = None  # makes a NumPy scalar times a prior call __rmul__
 
     @abc.abstractmethod
     def weights(self, context: WeightContext) -> Array:
@@ -70,12 +74,39 @@ class Prior(eqx.Module):
             "Use FLSQR or MMGKS, which need only its weights."
         )
 
-    def check_coefficients(self, shape: Shape) -> None:
-        """Raise if the prior does not fit coefficients of this shape."""
+    def prox_within(self, s: Array, step_size: Array, lower: Array, upper: Array) -> Array:
+        """As `prox`, over the u between these bounds."""
+        raise ValueError(
+            f"bounds make the proximal map of prior={type(self).__name__} inexact, and FISTA and "
+            "SpaRSA need it exactly. Use method=jflex.MMGKS()."
+        )
+
+    def prepared_for(self, x: Array) -> "Prior":
+        """The prior that will run on unknowns like x. It is called once, before the first step,
+        and should raise if the prior does not fit them. The default is this one."""
+        return self
+
+    def needs_minimiser(self) -> bool:
+        """Whether the flexible methods, which never weigh the penalty itself, would misread it."""
+        return False
 
     def leaves_some_free(self) -> bool:
         """Whether some are known to go unpenalised, so that L has no inverse."""
         return False
+
+    def __add__(self, other: Any) -> "Prior":
+        from jflex.priors.algebra import Sum
+
+        if isinstance(other, int) and other == 0:  # where Python's `sum` starts
+            return self
+        return Sum((self, other)) if isinstance(other, Prior) else NotImplemented
+
+    def __mul__(self, factor: ArrayLike) -> "Prior":
+        from jflex.priors.algebra import Multiple
+
+        return Multiple(as_nonnegative("The factor in c * prior", factor), self)
+
+    __radd__, __rmul__ = __add__, __mul__
 
 
 def transform_of(prior: Prior) -> AbstractTransform:
@@ -98,12 +129,6 @@ def evaluate(diagonal: Callable[[WeightContext], Array], s: Array, step: Array) 
         )
     values = jnp.broadcast_to(values.astype(real_dtype(s.dtype)), s.shape)
     return jnp.where(known, jnp.where(values < 0, jnp.inf, values), 1)
-
-
-def broadcasts(shape: Shape, target: Shape) -> bool:
-    """Whether an array of `shape` can be broadcast to `target`."""
-    pairs = zip(shape[::-1], target[::-1], strict=False)
-    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
 
 
 class Reweighted(Prior):

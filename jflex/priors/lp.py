@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import (
-    Shape,
     as_nonnegative,
     as_numbers,
+    broadcasts,
     is_traced,
 )
 from jflex._numerics import like, power
-from jflex.priors.base import WeightContext, broadcasts
+from jflex.priors.base import Prior, WeightContext
 from jflex.priors.power import PowerPrior
-from jflex.priors.transforms import AbstractTransform
+from jflex.priors.shrinkage import shrink_within
+from jflex.priors.transforms import AbstractTransform, Synthesis
 from jflex.priors.tv import TV
 
 __all__ = ["TV", "GroupLp", "Lp"]  # pickles name TV here
@@ -81,12 +82,18 @@ class Lp(PowerPrior):
     def _magnitudes(self, s: Array) -> Array:
         return jnp.abs(s)
 
-    def check_coefficients(self, shape: Shape) -> None:
+    def prox_within(self, s: Array, step_size: Array, lower: Array, upper: Array) -> Array:
+        strength = jnp.broadcast_to(step_size * self._scale(s), s.shape)
+        return shrink_within(s, strength, like(self.p, s), lower, upper)
+
+    def prepared_for(self, x: Array) -> Prior:
+        shape = Synthesis.of(self.transform, x).in_shape
         if self.scale is not None and not broadcasts(self.scale.shape, shape):
             raise ValueError(
                 f"scale has shape {self.scale.shape}, but the coefficients have shape {shape}. "
                 "Give one value for each; for wavelet levels, per_level[T.bands(shape)]."
             )
+        return self
 
 
 class GroupLp(PowerPrior):
@@ -128,9 +135,11 @@ class GroupLp(PowerPrior):
     def _spread(self, values: Array) -> Array:
         return values[self.groups]
 
-    def check_coefficients(self, shape: Shape) -> None:
+    def prepared_for(self, x: Array) -> Prior:
+        shape = Synthesis.of(self.transform, x).in_shape
         if not broadcasts(self.groups.shape, shape):
             raise ValueError(
                 f"groups has shape {self.groups.shape}, but the coefficients have shape {shape}. "
                 "Give one label for each coefficient."
             )
+        return self

@@ -14,7 +14,7 @@ from jflex._inputs import (
     as_numbers,
     is_traced,
 )
-from jflex._numerics import abs2, divide, eps, like, norm, power, times
+from jflex._numerics import abs2, divide, eps, like, norm, power, square_root, times
 from jflex.priors.base import Prior, WeightContext
 from jflex.priors.shrinkage import shrink
 from jflex.priors.transforms import AbstractTransform, as_transform
@@ -76,7 +76,7 @@ class PowerPrior(Prior):
     def _magnitudes(self, s: Array) -> Array:
         unit = norm(s)
         squares = self._pool(abs2(divide(s, unit)))
-        return jnp.where(squares == 0, 0, unit * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        return unit * square_root(squares)
 
     def _smoothed(self, s: Array) -> tuple[Array, Array]:
         groups = jax.eval_shape(self._pool, s.real).size

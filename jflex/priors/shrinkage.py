@@ -49,3 +49,29 @@ def _shrink_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     pull = safe ** (p - 1)
     gain = jnp.where(u > 0, divide(safe, safe + t * p * (p - 1) * pull), 0)
     return u, gain * (da - p * pull * dt - t * pull * (1 + p * jnp.log(safe)) * dp)
+
+
+def shrink_within(s: Array, t: Array, p: Array, lower: Array, upper: Array) -> Array:
+    """The u between the bounds that minimises ½(u − s)² + t |u|ᵖ, for a real s."""
+
+    def clip(u: Array) -> Array:
+        return jnp.clip(u, lower, upper)
+
+    convex, least = clip(jnp.sign(s) * shrink(jnp.abs(s), t, p)), clip(jnp.zeros_like(s))
+
+    def cost(u: Array) -> Array:
+        return lax.stop_gradient((u - s) ** 2 / 2 + t * jnp.abs(u) ** p)
+
+    def descend(u: Array, _: None) -> tuple[Array, None]:
+        pull = t * p * jnp.where(least == 0, 1, jnp.abs(u)) ** (p - 1)
+        return clip(jnp.sign(s) * jnp.maximum(jnp.abs(s) - pull, 0)), None
+
+    def best_valley() -> Array:
+        # For p < 1 there are two valleys, and the bounds may favour the one that `shrink` did not.
+        outer = lax.scan(descend, clip(s), length=4 * _NEWTON_STEPS)[0]
+        u = jnp.where((least != 0) & (cost(outer) < cost(convex)), outer, convex)
+        return jnp.where(cost(least) < cost(u), least, u)
+
+    return lax.cond(
+        anywhere(p < 1), lambda: jnp.where(p < 1, best_valley(), convex), lambda: convex
+    )

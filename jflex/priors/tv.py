@@ -5,9 +5,10 @@ from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import (
     Axes,
+    as_count,
 )
 from jflex.priors.power import PowerPrior
-from jflex.priors.transforms import Gradient
+from jflex.priors.transforms.differences import Gradient, Hessian
 
 SMOOTHING = 7e-3
 
@@ -21,6 +22,10 @@ class TV(PowerPrior):
             on its own, which favours edges along the axes.
         axes: As for `Gradient`.
         smoothing: As for `Lp`. The default is 7e-3.
+        order: 2 puts the Hessian in the place of ∇x. That turns the steps of a smooth slope into a
+            ramp, but rounds edges. `TV() + 0.5 * TV(order=2)` has some of each.
+        spacing: The voxel's size along each axis, for a stack whose slices are further apart than
+            its pixels.
     """
 
     isotropic: bool = eqx.field(static=True)
@@ -32,8 +37,13 @@ class TV(PowerPrior):
         isotropic: bool = True,
         axes: Axes = None,
         smoothing: ArrayLike | None = None,
+        order: int = 1,
+        spacing: ArrayLike | None = None,
     ) -> None:
-        self._set(p, Gradient(axes=axes), None, smoothing, SMOOTHING)
+        if as_count("order", order) > 2:
+            raise ValueError(f"order must be 1 (the gradient) or 2 (the Hessian), but is {order}.")
+        differences = (Gradient if order == 1 else Hessian)(axes=axes, spacing=spacing)
+        self._set(p, differences, None, smoothing, SMOOTHING)
         self.isotropic = bool(isotropic)
 
     def _pool(self, squares: Array) -> Array:

@@ -11,6 +11,7 @@ from jflex._numerics import divide, eps, like, norm
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
+from jflex.rules.steady import steadied
 from jflex.rules.stopping import SmallResidual, StoppingRule
 
 if TYPE_CHECKING:
@@ -43,7 +44,12 @@ class NoiseRule(Rule):
         return self.safety * self.noise_norm
 
     def prepared_for(self, problem: Problem, method: "Method") -> Rule:
-        return Gradual(self, norm(problem.centred()[1])) if method.recycles else self
+        if not method.recycles:
+            return self
+        # A noise model's residual norm is not in the units of b.
+        return steadied(
+            self if problem.noise else Gradual(self, norm(problem.centred()[1])), problem
+        )
 
     def default_stop(self) -> StoppingRule:
         return SmallResidual()
@@ -57,6 +63,7 @@ class Discrepancy(NoiseRule):
 
     Args:
         noise_norm: ‖e‖. For noise of standard deviation σ in each of m data, this is σ √m.
+            With `weights` it is ‖√w e‖, in which a datum of weight 0 does not count.
         noise_level: ‖e‖ / ‖b‖, instead of `noise_norm`.
         safety: The paper's η.
     """

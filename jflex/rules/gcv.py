@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -11,11 +10,10 @@ from jflex._numerics import divide
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Rule
+from jflex.rules.steady import Steady, steadied
 
 if TYPE_CHECKING:
     from jflex.methods.base import Method
-
-_LEAP = 5  # the most that the full problem's λ changes by in a step
 
 
 class CrossValidating(Rule):
@@ -30,7 +28,11 @@ class CrossValidating(Rule):
             return self
         # With fewer data than sparse unknowns, plain GCV drifts into fitting the noise exactly.
         sparse = problem.transform.is_invertible(problem.A.in_shape)
-        return FullGCV(1.4 if sparse and problem.b.size < problem.x0.size else 1.0)
+        rule = FullGCV(jnp.where(sparse & (problem.data_size < problem.x0.size), 1.4, 1))
+        # A random trace over a few directions now and then puts the minimum far off, and one such
+        # step would spoil x. The limit is loose, because a λ that is held still gets stuck: the
+        # subspace then lacks the direction in which x changes with λ.
+        return steadied(Steady(rule, 5.0), problem)
 
 
 class GCV(CrossValidating):
@@ -63,21 +65,15 @@ class WGCV(CrossValidating):
 class FullGCV(Rule):
     """The GCV of the full problem, with its denominator raised to `power`."""
 
-    power: float = eqx.field(static=True)
+    power: Array
 
     def needs_trace(self) -> bool:
         return True
 
-    def init(self) -> PyTree:
-        return jnp.zeros(())
-
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        best = projected.minimise(lambda projected, lam: _gcv(projected, lam, power=self.power))
-        # A random trace over a few directions now and then puts the minimum far off, and one such
-        # step would spoil x. The limit is loose, because a λ that is held still gets stuck: the
-        # subspace then lacks the direction in which x changes with λ.
-        lam = jnp.where(state > 0, jnp.clip(best, state / _LEAP, state * _LEAP), best)
-        return lam, lam
+        return projected.minimise(
+            lambda *given: _gcv(*given[:2], power=given[2]), self.power
+        ), state
 
 
 def _terms(projected: Projected, lam: Array) -> tuple[Array, Array]:
@@ -85,7 +81,9 @@ def _terms(projected: Projected, lam: Array) -> tuple[Array, Array]:
     return misfit, projected.degrees_of_freedom(lam)
 
 
-def _gcv(projected: Projected, lam: Array, weight: Array | float = 1.0, power: float = 1) -> Array:
+def _gcv(
+    projected: Projected, lam: Array, weight: Array | float = 1.0, power: Array | int = 1
+) -> Array:
     """The square root of the GCV function, up to a constant."""
     misfit, freedom = _terms(projected, lam)
     spare = projected.data_size - weight * freedom  # a random trace can make this negative

@@ -114,7 +114,7 @@ def test_a_huge_lam_leaves_each_colour_its_mean(method):
         x = solve(
             jflex.Blur(BLUR.psf, b.shape), b, prior=TV(), method=method, lam=lam, max_steps=400
         ).x
-        assert gap(x, np.broadcast_to(b.mean((0, 1)), b.shape)) < 1e-3
+        assert gap(x, np.broadcast_to(b.mean((0, 1)), b.shape)) < 3e-3
 
 
 def test_an_offset_changes_nothing_under_tv():

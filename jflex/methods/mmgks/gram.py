@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jflex._numerics import divide, dots, eps, like, matmul, times
+from jflex._numerics import divide, dots, eps, like, matmul, square_root, times
 from jflex.krylov.tikhonov import Tikhonov
 
 
@@ -32,7 +32,7 @@ def root(G: Array, floor: Array | float = 0.0) -> Array:
     `floor` count as `floor`.
     """
     squares = jnp.maximum(jnp.diagonal(G).real, floor)
-    lengths = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    lengths = square_root(squares)
     cosines = divide(divide(G, lengths[:, None]), lengths[None, :])
     identity = jnp.eye(len(G), dtype=G.dtype)
     cosines = jnp.where((identity == 1) | ~jnp.isfinite(cosines), identity, cosines)
@@ -42,7 +42,7 @@ def root(G: Array, floor: Array | float = 0.0) -> Array:
 
 
 def standard_form(
-    fit: Array, penalty: Array, misfit: Array, size: Array, lam: Array
+    fit: Array, penalty: Array, misfit: Array, slope: Array, lam: Array
 ) -> tuple[Tikhonov, Array]:
     """min ‖A S y − r‖² + λ‖L (x + S y)‖² in standard form, and the map from there back to y.
 
@@ -52,7 +52,7 @@ def standard_form(
         fit: The Gram matrix of the columns of A S, followed by r / ‖r‖.
         penalty: The Gram matrix of the columns of L S.
         misfit: ‖r‖.
-        size: x as a multiple of the first column of S.
+        slope: (L S)ᴴ L x.
         lam: The last λ.
     """
     # A direction that the penalty cannot see, such as a constant under TV, gets a faint one.
@@ -63,5 +63,5 @@ def standard_form(
     floor = fitted * jnp.where(lam * faint > 0.01, divide(like(0.01, lam), lam), faint)
     F, P = root(fit), root(penalty, jnp.where((seen == 0) & (floor == 0), 1, floor))
     back = solve_triangular(P, jnp.eye(len(P), dtype=P.dtype))
-    rhs, offset = times(misfit, F[:, -1]), times(size, matmul(back.T.conj(), penalty[:, 0]))
+    rhs, offset = times(misfit, F[:, -1]), matmul(back.T.conj(), slope)
     return Tikhonov.factorise(matmul(F[:, :-1], back), rhs, offset=offset), back

@@ -2,33 +2,55 @@
 
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import divide, norm, normalise
+from jflex._numerics import divide, norm, normalise, times
 from jflex.methods.carried import Carried
 from jflex.methods.objective import Objective
 
 
 class Majorant(NamedTuple):
-    """‖A u − b‖² + λ Σ weightsᵢ |sᵢ|², with the last step's λ."""
+    """Σ fit_weightsᵢ |Au − b|ᵢ² + λ Σ weightsᵢ |sᵢ|², with the last step's λ."""
 
     objective: Objective
+    fit_weights: Array | None  # None stands for ones
     weights: Array
     lam: Array
     diagonal: Array  # of its normal equations
 
     @classmethod
-    def of(cls, objective: Objective, weights: Array, lam: Array, fit_diagonal: Array) -> Self:
-        return cls(
-            objective, weights, lam, fit_diagonal + lam * objective.penalty_diagonal(weights)
-        )
+    def of(
+        cls,
+        objective: Objective,
+        fit_weights: Array | None,
+        weights: Array,
+        lam: Array,
+        fit_diagonal: Array,
+    ) -> Self:
+        diagonal = fit_diagonal + lam * objective.penalty_diagonal(weights)
+        return cls(objective, fit_weights, weights, lam, diagonal)
 
-    def direction(self, pull: Array, resistance: Array) -> Carried:
+    def weigh(self, residual: Array) -> Array:
+        return residual if self.fit_weights is None else times(self.fit_weights, residual)
+
+    def within_bounds(self, u: Array, descent: Array) -> tuple[Array, Array | None]:
+        """`descent`, cut where a preconditioned step along it would cross a bound; and where it is
+        left whole, which is None if there are no bounds."""
+        if self.objective.problem.bounds is None:
+            return descent, None
+        wanted = u + divide(descent, self.diagonal)
+        allowed = self.objective.feasible(wanted)
+        free = allowed == wanted
+        return jnp.where(free, descent, self.diagonal * (allowed - u)), free
+
+    def direction(self, descent: Array, pull: Array) -> Carried:
         """The residual of the normal equations, preconditioned and normalised."""
-        objective, scaled = self.objective, divide(pull - resistance, self.diagonal)
+        objective, scaled = self.objective, divide(descent, self.diagonal)
         if objective.null is None:
             return objective.carry(normalise(scaled)[0])
         # The diagonal holds the penalty's curvature, of which there is none along its null space.
-        unseen = divide(objective.unseen(pull), objective.null.gain)
+        gain = objective.null.gain * (1 if self.fit_weights is None else self.fit_weights.mean())
+        unseen = divide(objective.unseen(pull), gain)
         length = norm(scaled + unseen)
         return objective.carry(divide(scaled, length), divide(unseen, length))

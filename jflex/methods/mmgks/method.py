@@ -1,11 +1,13 @@
 """Majorise-minimise on a small recycled subspace."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._inputs import as_count
-from jflex._numerics import norm, signs
+from jflex._numerics import norm
 from jflex._problem import Problem
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import (
@@ -16,8 +18,10 @@ from jflex.methods.common import (
 )
 from jflex.methods.mmgks.majorant import Majorant
 from jflex.methods.mmgks.projection import for_rule, project
+from jflex.methods.mmgks.safeguard import advance
 from jflex.methods.mmgks.subspace import Subspace
 from jflex.methods.objective import NullSpace, Objective
+from jflex.methods.preconditioner import FitDiagonal
 from jflex.rules.base import Rule
 from jflex.rules.gcv import GCV
 from jflex.rules.stopping import SmallChange, StoppingRule
@@ -25,13 +29,14 @@ from jflex.rules.stopping import SmallChange, StoppingRule
 
 class _Constants(eqx.Module):
     null: NullSpace | None
-    fit_diagonal: Array
+    fit_diagonal: FitDiagonal
     rounding: Array
 
 
-class _State(eqx.Module):
+class _State(NamedTuple):
     subspace: Subspace
     probe: Subspace | None  # the same solve on random signs, for Hutchinson's trace
+    fit_weights: Array | None
     lam: Array
     rule: PyTree
     constants: _Constants
@@ -42,8 +47,8 @@ class MMGKS(Minimiser):
 
     Each step replaces the penalty by a quadratic that lies above it, and minimises over the
     iterate, the last few steps and the preconditioned gradient. It converges to the minimiser
-    of ‖Ax − b‖² + λ · penalty, smoothed as the prior says. It takes any prior and any rule for
-    λ, and its memory does not grow with the steps.
+    of ‖Ax − b‖² + λ · penalty, smoothed as the prior says. It takes any prior, rule for λ, noise
+    model and bounds, and its memory does not grow with the steps.
 
     Args:
         memory: How many past steps the subspace keeps. With fewer, a step costs less and a
@@ -52,7 +57,7 @@ class MMGKS(Minimiser):
 
     memory: int = eqx.field(static=True)
 
-    recycles = True
+    recycles = takes_bounds = takes_noise = True
 
     def __init__(self, *, memory: int = 5) -> None:
         self.memory = as_count("memory", memory)
@@ -74,34 +79,39 @@ class MMGKS(Minimiser):
         probe = (
             Subspace.at(point.over(0 * lam), self.memory) if problem.rule.needs_trace() else None
         )
-        constants = _Constants(objective.null, objective.fit_diagonal(), objective.rounding(point))
-        state = _State(Subspace.at(point, self.memory), probe, lam, rule_state(problem), constants)
+        constants = _Constants(objective.null, FitDiagonal.of(objective), objective.rounding(point))
+        subspace, fit_weights = Subspace.at(point, self.memory), objective.noise_weights(point.Au)
+        state = _State(subspace, probe, fit_weights, lam, rule_state(problem), constants)
 
-        zero_solves = jnp.all(point.u == 0) | (norm(objective.b) <= target_of(problem))
-        return state, objective.report(point.over(jnp.where(zero_solves, 0, 1)), solved=zero_solves)
+        # u = 0 has no penalty, so it is the answer if it fits well enough and is allowed.
+        fits = jnp.all(point.u == 0) & ~objective.A.adjoint(objective.b).any()
+        fits |= norm(objective.b) <= (target_of(problem) if problem.noise is None else 0)
+        solved = fits & ~objective.feasible(jnp.zeros_like(point.u)).any()
+        return state, objective.report(point.over(jnp.where(solved, 0, 1)), solved=solved)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
-        subspace, probe, constants = state.subspace, state.probe, state.constants
+        subspace, probe, fit_weights, lam, rule, constants = state
         objective = Objective(problem, constants.null)
 
         # Majorise the objective at the iterate.
         weights = objective.curvature(subspace.iterate.s, k, constants.rounding)
-        majorant = Majorant.of(objective, weights, state.lam, constants.fit_diagonal)
+        diagonal = constants.fit_diagonal.under(objective, fit_weights)
+        majorant = Majorant.of(objective, fit_weights, weights, lam, diagonal)
 
         # Enlarge the subspace by the residual of the normal equations, and project onto it.
-        projection = project(majorant, subspace, objective.b)
-        noise = signs(objective.b.shape, objective.b.dtype)
-        probing = None if probe is None else project(majorant, probe, noise)
+        projection = project(majorant, subspace)
+        probing = None if probe is None else project(majorant, probe, projection)
 
         # Choose λ on the projected problem.
-        lam, rule = choose_lam(problem, for_rule(objective, projection, probing, k), state.rule)
+        lam, rule = choose_lam(problem, for_rule(objective, projection, probing, k), rule)
 
         # Minimise, and compress the subspace to the latest steps.
-        subspace = subspace.advance(projection.basis, projection.solution(lam))
+        subspace = advance(majorant, subspace, projection, lam)
         if probe is not None and probing is not None:
             probe = probe.advance(probing.basis, probing.solution(lam))
 
+        point, fit_weights = subspace.iterate, objective.noise_weights(subspace.iterate.Au)
         iterate = objective.report_smoothed(
-            subspace.iterate, lam, constants.rounding, projection.gap
+            point, lam, constants.rounding, projection.gap, fit_weights
         )
-        return _State(subspace, probe, lam, rule, constants), iterate
+        return _State(subspace, probe, fit_weights, lam, rule, constants), iterate

@@ -6,7 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import dots, eps, inner, like, matmul, norm, normalise, times
+from jflex._numerics import (
+    divide,
+    dots,
+    eps,
+    inner,
+    like,
+    matmul,
+    norm,
+    normalise,
+    signs,
+    square_root,
+    times,
+)
 from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Reading, Residual, Trace
 from jflex.krylov.tikhonov import Tikhonov
 from jflex.methods.carried import Carried
@@ -21,7 +33,8 @@ class Projection(NamedTuple):
     """The problem for the step Σ yᵢ basisᵢ, in standard form with y = to_basis · w."""
 
     iterate: Carried
-    b: Array
+    b: Array  # weighted
+    free: Array | None  # where no bound holds the iterate
     basis: list[Carried]
     small: Tikhonov
     to_basis: Array
@@ -35,22 +48,46 @@ class Projection(NamedTuple):
         return jnp.where(noise, 0, y)
 
 
-def project(majorant: Majorant, subspace: Subspace, b: Array) -> Projection:
-    """Enlarge the subspace by one direction, and project the majorant for the data b onto it."""
-    objective, weights, lam, _ = majorant
-    iterate, size = subspace.iterate, norm(subspace.iterate.u)
-    pull, resistance = objective.forces(iterate, b - iterate.Au, lam * weights)
-    basis = [iterate.over(size), majorant.direction(pull, resistance), *subspace.steps]
+def project(
+    majorant: Majorant, subspace: Subspace, probing: Projection | None = None
+) -> Projection:
+    """Enlarge the subspace by one direction, and project the majorant onto it.
 
-    r, misfit = normalise(b - iterate.Au)
-    fit = objective.scalars(gram([*(v.Au for v in basis), r]))
-    penalty = objective.scalars(gram([v.s for v in basis], weights))
-    small, to_basis = standard_form(fit, penalty, misfit, size, lam)
+    With `probing`, the data are random signs, and x is held wherever that projection holds it.
+    """
+    objective, fit_weights, weights, lam, _ = majorant
+    root_weights = jnp.ones((), lam.dtype) if fit_weights is None else square_root(fit_weights)
+    b = (
+        objective.b
+        if probing is None
+        else divide(signs(objective.b.shape, objective.b.dtype), root_weights)
+    )
+    iterate, size = subspace.iterate, norm(subspace.iterate.u)
+
+    pull, resistance = objective.forces(iterate, majorant.weigh(b - iterate.Au), lam * weights)
+    if probing is None:
+        descent, free = majorant.within_bounds(iterate.u, pull - resistance)
+    else:
+        free = probing.free
+        descent = pull - resistance if free is None else jnp.where(free, pull - resistance, 0)
+    # Scaling the iterate, or shifting it along the null space, would move entries off their bounds.
+    unheld = like(True if free is None else free.all(), size)
+    basis = [iterate.over(size), majorant.direction(descent, times(unheld, pull)), *subspace.steps]
+
+    misfit = norm(times(root_weights, b - iterate.Au))
+    fit = gram([*(v.Au for v in basis), divide(b - iterate.Au, misfit)], fit_weights)
+    fit, penalty = map(objective.scalars, (fit, gram([v.s for v in basis], weights)))
+    slope = times(size, penalty[:, 0])
+    if free is not None:
+        used = jnp.ones(len(fit), fit.dtype).at[0].set(unheld)
+        fit, penalty = (jnp.outer(used, used)[: len(G), : len(G)] * G for G in (fit, penalty))
+        slope *= used[:-1]
+    small, to_basis = standard_form(fit, penalty, misfit, slope, lam)
 
     gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(fit).real[:-1].max()))
-    settled = norm(pull - resistance) < 16 * eps(size) * gain * misfit
-    gap = objective.gap(iterate, pull, resistance)
-    return Projection(iterate, b, basis, small, to_basis, gap, jnp.where(settled, lam, -1))
+    settled_at = jnp.where(norm(descent) < 16 * eps(size) * gain * misfit, lam, -1)
+    gap = objective.gap(iterate, descent, resistance, fit_weights)
+    return Projection(iterate, majorant.weigh(b), free, basis, small, to_basis, gap, settled_at)
 
 
 def for_rule(
@@ -61,7 +98,7 @@ def for_rule(
     trace = Trace(own.small) if probe is None else _hutchinson(probe)
     distance = NoDistance(own.small) if reference is None else _distance(objective, own, reference)
     curves = Residual(own.small), trace, distance
-    return Projected(k + 1, norm(b), like(b.size, b.real), own.small, curves)
+    return Projected(k + 1, norm(b), objective.problem.data_size, own.small, curves)
 
 
 def _hutchinson(probe: Projection) -> Curve:

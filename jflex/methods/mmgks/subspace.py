@@ -33,6 +33,13 @@ class Subspace(eqx.Module):
         steps = (step.over(jnp.where(trusted, length, 0)), *self.steps[:-1])
         return type(self)(jax.tree.map(jnp.add, self.iterate, step), steps, drift)
 
+    def advance_along(self, step: Carried, fraction: Array) -> Self:
+        """Take a fraction of a step whose products are fresh. If that is none of it, forget the
+        earlier steps too, so that the next follows the gradient alone."""
+        steps = (step.over(norm(step.u)), *self.steps[:-1])
+        steps = jax.tree.map(lambda part: jnp.where(fraction > 0, part, 0), steps)
+        return type(self)(self.iterate.plus(fraction, step), steps, self.drift)
+
 
 def _follow_drift(drift: Array, y: Array) -> tuple[Array, Array]:
     """The errors of the kept steps once S y joins them, and whether it is fit to keep.

@@ -110,6 +110,9 @@ class Identity(AbstractTransform):
     def inverse(self, s: ArrayLike) -> Array:
         return jnp.asarray(s)
 
+    def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
+        return curvature
+
     def is_identity(self) -> bool:
         return True
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jflex._inputs import Shape
-from jflex._numerics import eps, matmul, norm, signs
+from jflex._numerics import divide, eps, matmul, norm, signs, times
 
 Projection = Callable[[Array], Array]  # also a pytree
 
@@ -25,6 +25,20 @@ class Mean(eqx.Module):
 
     def __call__(self, x: Array) -> Array:
         return jnp.broadcast_to(x.mean(self.axes, keepdims=True), x.shape)
+
+
+class Plane(eqx.Module):
+    """Onto arrays that are affine along some axes."""
+
+    axes: Shape = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        mean = Mean(self.axes)
+        total = mean(x)
+        for axis in self.axes:
+            ramp = jax.lax.broadcasted_iota(x.real.dtype, x.shape, axis) - (x.shape[axis] - 1) / 2
+            total += times(divide(ramp, mean(ramp**2)), mean(times(ramp, x)))
+        return total
 
 
 class Span(eqx.Module):

@@ -1,0 +1,90 @@
+"""Check the data, their weights and the bounds on x."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jflex._inputs import Shape, as_array, as_numbers, is_traced, require_broadcast
+from jflex.noise.base import NoiseModel
+
+
+def unmask(name: str, value: Any) -> tuple[Array, np.ndarray | None]:
+    """An array that may hold NaN; and where it is not masked, if any of it is."""
+    kept = ~np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+    return as_array(name, value if kept is None else value.data, finite=False), kept
+
+
+def as_weights(weights: Any, kept: np.ndarray | None, shape: Shape) -> Array | None:
+    """`weights` in b's shape, and zero wherever b is masked."""
+    if weights is None and kept is None:
+        return None
+    weights = as_numbers(
+        "weights", 1 if weights is None else weights, lambda w: w >= 0, "zero or positive"
+    )
+    require_broadcast("weights", weights.shape, shape, "b")
+    numpy = jnp if is_traced(weights) else np
+    weights = numpy.broadcast_to(weights if kept is None else numpy.where(kept, weights, 0), shape)
+    if not is_traced(weights) and not weights.any():
+        raise ValueError(
+            "weights are all zero, or all of b is masked, so no data are left. Give the data to "
+            "fit a positive weight."
+        )
+    return weights
+
+
+def check_data(b: Array, weights: Array | None, noise: NoiseModel | None) -> None:
+    """Raise if data that count are not finite, or cannot have this noise."""
+    if is_traced(b) or is_traced(weights):
+        return
+    with jax.ensure_compile_time_eval():
+        counted = b if weights is None else jnp.where(np.asarray(weights) > 0, b, 0)
+        if bad := int(jnp.sum(~jnp.isfinite(counted))):
+            where = "" if weights is None else " where the weight is not zero"
+            raise ValueError(
+                f"b holds NaN or infinity as {b.dtype}{where} ({bad} of {b.size} entries). "
+                "Replace those entries, or give them weights of zero, as np.isfinite(b) does."
+            )
+        if noise is not None and not any(map(is_traced, jax.tree.leaves(noise))):
+            noise.check_data(np.asarray(counted))
+
+
+def as_bounds(bounds: Any, shape: Shape) -> tuple[Any, Any] | None:
+    """(lower, upper), each of which broadcasts to x and is infinite where there is no bound."""
+    if bounds is None:
+        return None
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "bounds must be a pair (lower, upper). For x ≥ 0, pass bounds=(0, None)."
+        ) from error
+    if lower is None and upper is None:
+        return None
+    lower, upper = (
+        _as_bound("lower", lower, -np.inf, shape),
+        _as_bound("upper", upper, np.inf, shape),
+    )
+    if not (is_traced(lower) or is_traced(upper)) and not np.all(ordered(lower, upper, np)):
+        raise ValueError(
+            "bounds leave no x: the lower is above the upper somewhere, or one is NaN. Pass "
+            "bounds=(lower, upper) in that order, with None or infinity where there is no bound."
+        )
+    return lower, upper
+
+
+def ordered(lower: Any, upper: Any, numpy: Any = jnp) -> Any:
+    """Where the bounds leave a finite x."""
+    lower, upper = numpy.broadcast_arrays(lower, upper)
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def _as_bound(name: str, value: Any, default: float, shape: Shape) -> Any:
+    name = f"The {name} of bounds"
+    array = as_array(name, default if value is None else value, finite=False)
+    if jnp.iscomplexobj(array):
+        raise ValueError(f"{name} is complex, and complex numbers have no order. Give a real one.")
+    require_broadcast(name, array.shape, shape, "x")
+    return array if is_traced(array) else np.asarray(array)

@@ -1,0 +1,55 @@
+"""Take a step that bounds, or a loss that the majorant does not cover, may cut short."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jflex._numerics import abs2, divide, inner, norm, times
+from jflex.methods.carried import Carried, combination
+from jflex.methods.mmgks.majorant import Majorant
+from jflex.methods.mmgks.projection import Projection
+from jflex.methods.mmgks.subspace import Subspace
+
+_FRACTIONS = (0, 1 / 256, 1 / 32, 1 / 8, 1 / 2, 1)  # of a step, at which a loss is looked at
+
+
+def advance(majorant: Majorant, subspace: Subspace, projection: Projection, lam: Array) -> Subspace:
+    """Move to the minimiser of the projected problem, or as far towards it as is safe."""
+    objective, iterate, y = majorant.objective, subspace.iterate, projection.solution(lam)
+    noise = objective.problem.noise
+    if objective.problem.bounds is not None:
+        step = combination(y, projection.basis).u
+        wanted = iterate.u + step
+        allowed = objective.feasible(wanted)
+        cut = objective.carry(jnp.where(allowed == wanted, step, allowed - iterate.u))
+        return subspace.advance_along(cut, _fraction(majorant, iterate, cut, lam))
+    if noise is not None and not noise.majorises:
+        y = times(_fraction(majorant, iterate, combination(y, projection.basis), lam), y)
+    return subspace.advance(projection.basis, y)
+
+
+def _fraction(majorant: Majorant, iterate: Carried, step: Carried, lam: Array) -> Array:
+    """How much of `step`, from 0 to 1, takes the loss plus the penalty's majorant lowest."""
+    objective, noise = majorant.objective, majorant.objective.problem.noise
+    unit = norm(step.Au) + norm(objective.b - iterate.Au)
+    Ad, ds, weights = divide(step.Au, unit), divide(step.s, unit), lam * majorant.weights
+    start, rise = (
+        divide(inner(ds, times(weights, iterate.s)).real, unit),
+        jnp.sum(weights * abs2(ds)),
+    )
+    quadratic = noise is None or noise.majorises
+
+    def slope(t: Array) -> Array:
+        Au = iterate.Au + times(t, step.Au)
+        residual = divide(objective.b - Au, unit)
+        renewed = (
+            majorant if quadratic else majorant._replace(fit_weights=objective.noise_weights(Au))
+        )
+        return start + t * rise - inner(Ad, renewed.weigh(residual)).real
+
+    t = jnp.array((0, 1) if quadratic else _FRACTIONS, lam.dtype)
+    slopes = jax.vmap(slope)(t)
+    after = jnp.maximum(jnp.argmax((slopes > 0).at[-1].set(True)), 1)
+    between = divide(slopes[after - 1], slopes[after - 1] - slopes[after])
+    root = t[after - 1] + jnp.clip(between, 0, 1) * (t[after] - t[after - 1])
+    return jnp.where(slopes[0] >= 0, 0, jnp.where(slopes[after] > 0, root, 1))

@@ -1,0 +1,51 @@
+"""The base class of noise models."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+
+class NoiseContext(eqx.Module):
+    """What a noise model sees when it is asked for weights. It may gain fields.
+
+    Attributes:
+        prediction: Ax for the latest iterate.
+        data: b, as the model's `signal` returned it.
+        weights: The `weights` given to `solve`, or ones. Where they are zero, the two arrays above
+            are zero too.
+    """
+
+    prediction: Array
+    data: Array
+    weights: Array
+
+
+class NoiseModel(eqx.Module):
+    """Noise that is not white, as weights on the residual that `MMGKS` renews at every step.
+
+    To write your own, subclass this and define `weights`. The solve ends where
+    Aᴴ W (b − Ax) balances the penalty. For a loss Σ ρ(r) in place of Σ r², that takes
+    W = ρ′(r) / 2r. The residual norm that rules and results speak of is then ‖√W (Ax − b)‖.
+
+    Attributes:
+        majorises: Whether Σ W r², plus a constant, lies above the loss. If not, each step is
+            checked against the loss and shortened if need be, which costs a little.
+    """
+
+    majorises: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def weights(self, context: NoiseContext) -> Array:
+        """W: real, not negative, and in a shape that broadcasts to b. `solve`'s own weights
+        multiply it."""
+
+    def signal(self, b: Array) -> Array:
+        """The data in the units of Ax, so that their mean is Ax. The default is b itself."""
+        return b
+
+    def check_data(self, b: np.ndarray) -> None:
+        """Raise a ValueError if this noise cannot give these data. Ignored ones arrive as zeros.
+        It is not called if the data or the model are traced."""

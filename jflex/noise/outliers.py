@@ -1,0 +1,48 @@
+"""A fit that gives up on the few data that it cannot explain."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jflex._numerics import abs2, divide, eps, like, norm, times
+from jflex.noise.base import NoiseContext, NoiseModel
+
+_REACH = 6.5  # scales, which is 4 deviations of Gaussian noise: a residual this large counts half
+_GAUSSIAN = 0.856  # the mean of W r² / σ² for such noise, before W is divided by this
+
+
+class Outliers(NoiseModel):
+    """White noise, with some wild values: hot and dead pixels, cosmic rays, a bad detector.
+
+    This is Cauchy's loss, with weights 1 / (1 + (r / c)²). It finds c from the residuals, at about
+    4 deviations of the sound ones, and on clean data it is as good as least squares. The weights
+    are scaled so that Gaussian noise keeps its norm, and each outlier adds about c² to its square.
+    The loss is not convex, so if outliers are many or huge, give an x0 that is free of them.
+    """
+
+    majorises = True
+
+    def weights(self, context: NoiseContext) -> Array:
+        root = jnp.sqrt(jnp.where(context.weights > 0, context.weights, 1))
+        residual = times(root, context.data - context.prediction)
+        squares = abs2(divide(residual, norm(residual)))
+        return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * _squared_scale(squares)))
+
+
+def _squared_scale(squares: Array) -> Array:
+    """The s² at which r² / (r² + s²) averages ½: like the median of r², but smooth and unsorted.
+
+    Data that are ignored, or fitted exactly, say nothing of the scale and do not count.
+    """
+    counts = squares > eps(squares) ** 2 / squares.size
+    count = jnp.maximum(like(counts, squares).sum(), 1)
+    squares = jnp.where(counts, squares, 1)
+
+    def mean(values: Array) -> Array:
+        return jnp.where(counts, values, 0).sum() / count
+
+    scale = jnp.exp(mean(jnp.log(squares)))
+    for _ in range(2):  # Newton's method in log s²
+        share = squares / (squares + scale)
+        step = divide(mean(share - 0.5), mean(share * (1 - share)))
+        scale *= jnp.exp(jnp.clip(step, -2, 2))
+    return scale
