@@ -138,10 +138,10 @@ class Objective:
         error = eps(point.u) * point.u * signs(point.u.shape, point.u.dtype)
         return jnp.stack([norm(error), norm(self.coefficients(error))])
 
-    def curvature(self, s: Array, k: Array, rounding: Array) -> Array:
+    def curvature(self, s: Array, k: Array, rounding: Array, cold: bool = False) -> Array:
         """The prior's curvature. Once Ψx is lost in rounding it stops growing, so that it stays
         finite while the part of x that Ψ cannot see goes on converging."""
-        return evaluate(self.problem.prior.curvature, at_least_as_long(s, rounding[1]), k)
+        return evaluate(self.problem.prior.curvature, at_least_as_long(s, rounding[1]), k, cold)
 
     def forces(self, point: Carried, residual: Array, curvature: Array) -> tuple[Array, Array]:
         """The data's pull on u, and the resistance of the penalty Σ curvatureᵢ |sᵢ|². Their

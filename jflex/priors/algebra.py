@@ -81,7 +81,10 @@ class Sum(Prior):
         # One part may vanish while another does not, and its curvature must stay finite.
         least = eps(context.coefficients) * norm(context.coefficients)
         return self._each(
-            context, lambda p, s: evaluate(p.curvature, at_least_as_long(s, least), context.step)
+            context,
+            lambda p, s: evaluate(
+                p.curvature, at_least_as_long(s, least), context.step, context.cold
+            ),
         )
 
     def slope_at(self, context: WeightContext) -> Array:

@@ -19,10 +19,13 @@ class WeightContext(eqx.Module):
     Attributes:
         coefficients: s = Ψx for the latest iterate, in the shape that Ψ returns.
         step: The number of steps taken so far.
+        cold: Whether `MMGKS` asks, on a solve that had no x0. The prior may then begin with an
+            easier penalty, and come to its own as `step` grows.
     """
 
     coefficients: Array
     step: Array
+    cold: bool = eqx.field(static=True, default=False)
 
 
 class Prior(eqx.Module):
@@ -114,14 +117,16 @@ def transform_of(prior: Prior) -> AbstractTransform:
     return as_transform(getattr(prior, "transform", None))
 
 
-def evaluate(diagonal: Callable[[WeightContext], Array], s: Array, step: Array) -> Array:
+def evaluate(
+    diagonal: Callable[[WeightContext], Array], s: Array, step: Array, cold: bool = False
+) -> Array:
     """A prior's `weights` or `curvature` at s, in the shape and precision of s.
 
     While s = 0 nothing is known and the result is 1, the paper's L₁ = I. Negative entries
     become infinite, so that the solve ends as NONFINITE.
     """
     known = jnp.any(s != 0)
-    values = jnp.asarray(diagonal(WeightContext(jnp.where(known, s, 1), step)))
+    values = jnp.asarray(diagonal(WeightContext(jnp.where(known, s, 1), step, cold)))
     if jnp.iscomplexobj(values) or not broadcasts(values.shape, s.shape):
         raise ValueError(
             f"The prior returned {values.dtype} weights of shape {values.shape} for coefficients "

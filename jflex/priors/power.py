@@ -19,6 +19,8 @@ from jflex.priors.base import Prior, WeightContext
 from jflex.priors.shrinkage import shrink
 from jflex.priors.transforms import AbstractTransform, as_transform
 
+_SHARP = 0.01  # a smoothing from here up is easy as it is
+
 
 class PowerPrior(Prior):
     """Σ scaleⱼ mⱼᵖ, where mⱼ is the 2-norm of a group of coefficients.
@@ -32,7 +34,7 @@ class PowerPrior(Prior):
     scale: Array | None
     smoothing: Array
 
-    def _set(self, p: Any, transform: Any, scale: Any, smoothing: Any, default: float) -> None:
+    def _set(self, p: Any, transform: Any, scale: Any, smoothing: Any, default: Any) -> None:
         self.p = as_number("p", p, lambda p: (p > 0) & (p <= 2), "in the range (0, 2]")
         self.transform = as_transform(transform)
         if scale is not None:
@@ -41,17 +43,18 @@ class PowerPrior(Prior):
         self.smoothing = as_nonnegative("smoothing", default if smoothing is None else smoothing)
 
     def weights(self, context: WeightContext) -> Array:
-        unit, t = self._smoothed(context.coefficients)
+        unit, t = self._smoothed(context.coefficients, self._floor(context))
         half = 1 - like(self.p, t) / 2
         return self._spread(unit**half * power(t, half / 2) / jnp.sqrt(self._scale(t)))
 
     def curvature(self, context: WeightContext) -> Array:
         # The smoothed penalty is concave in m², so its tangent in m² lies above it. The second
         # term is the tangent's share that comes through mean m².
-        unit, t = self._smoothed(context.coefficients)
+        floor = self._floor(context)
+        unit, t = self._smoothed(context.coefficients, floor)
         p = like(self.p, t)
         slope = self._scale(t) * power(t, p / 2 - 1)
-        return self._spread(p / 2 * unit ** (p - 2) * (slope + self._floor(t) * slope.mean()))
+        return self._spread(p / 2 * unit ** (p - 2) * (slope + floor * slope.mean()))
 
     def prox(self, s: Array, step_size: Array) -> Array:
         m = self._magnitudes(s)
@@ -78,14 +81,25 @@ class PowerPrior(Prior):
         squares = self._pool(abs2(divide(s, unit)))
         return unit * square_root(squares)
 
-    def _smoothed(self, s: Array) -> tuple[Array, Array]:
+    def _smoothed(self, s: Array, floor: Array) -> tuple[Array, Array]:
         groups = jax.eval_shape(self._pool, s.real).size
         unit = norm(s) / math.sqrt(groups)
         squares = self._pool(abs2(divide(s, unit)))
-        return unit, squares + self._floor(squares)
+        return unit, squares + floor
 
-    def _floor(self, t: Array) -> Array:
-        return jnp.maximum(like(self.smoothing, t) ** 2, eps(t) ** 2)
+    def _floor(self, context: WeightContext) -> Array:
+        """ε² for this step.
+
+        Under a small ε a coefficient near zero can hardly move, so a cold start comes down to it
+        from a large one. For p < 1 it comes slowly, since the path decides which minimum it finds.
+        """
+        t = context.coefficients.real
+        smoothing = jnp.maximum(like(self.smoothing, t), eps(t))
+        if context.cold:
+            step = like(context.step, t)
+            early = jnp.where(self.p < 1, 0.93**step, 2 * 0.7**step)
+            smoothing = jnp.where(smoothing < _SHARP, jnp.maximum(smoothing, early), smoothing)
+        return smoothing**2
 
     def _scale(self, t: Array) -> Array:
         if self.scale is None:

@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike
 from jflex._inputs import (
     Axes,
     as_count,
+    as_nonnegative,
 )
 from jflex.priors.power import PowerPrior
 from jflex.priors.transforms.differences import Gradient, Hessian
@@ -21,7 +22,7 @@ class TV(PowerPrior):
         isotropic: Whether |∇x| is the length of the gradient. If not, each difference counts
             on its own, which favours edges along the axes.
         axes: As for `Gradient`.
-        smoothing: As for `Lp`. The default is 7e-3.
+        smoothing: As for `Lp`. The default is 7e-3, falling to 1e-3 as p falls from 1 to 0.5.
         order: 2 puts the Hessian in the place of ∇x. That turns the steps of a smooth slope into a
             ramp, but rounds edges. `TV() + 0.5 * TV(order=2)` has some of each.
         spacing: The voxel's size along each axis, for a stack whose slices are further apart than
@@ -44,6 +45,10 @@ class TV(PowerPrior):
             raise ValueError(f"order must be 1 (the gradient) or 2 (the Hessian), but is {order}.")
         differences = (Gradient if order == 1 else Hessian)(axes=axes, spacing=spacing)
         self._set(p, differences, None, smoothing, SMOOTHING)
+        if smoothing is None:  # a relative ε costs contrast in proportion to εᵖ
+            self.smoothing = as_nonnegative(
+                "smoothing", SMOOTHING / 7 ** (2 - 2 * self.p).clip(0, 1) ** 2
+            )
         self.isotropic = bool(isotropic)
 
     def _pool(self, squares: Array) -> Array:

@@ -71,7 +71,7 @@ def test_outliers_keep_the_norm_of_gaussian_noise():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "lam",
-    [jflex.Discrepancy(60**0.5), jflex.Secant(60**0.5), jflex.GCV(), jflex.Optimal(X)],
+    [jflex.Discrepancy(9), jflex.Secant(9), jflex.GCV(), jflex.Optimal(X)],
     ids=lambda r: type(r).__name__,
 )
 def test_poisson_with_every_rule(lam):
@@ -81,7 +81,7 @@ def test_poisson_with_every_rule(lam):
     assert gap(found.x, X) < 0.3
     if lam.has_target():
         mean = A @ found.x + 0.5
-        assert np.sum((COUNTS - mean) ** 2 / mean) == pytest.approx(1.01**2 * 60, rel=0.01)
+        assert np.sum((COUNTS - mean) ** 2 / mean) == pytest.approx(1.01**2 * 81, rel=0.01)
 
 
 @pytest.mark.slow

@@ -94,7 +94,9 @@ class MMGKS(Minimiser):
         objective = Objective(problem, constants.null)
 
         # Majorise the objective at the iterate.
-        weights = objective.curvature(subspace.iterate.s, k, constants.rounding)
+        weights = objective.curvature(
+            subspace.iterate.s, k, constants.rounding, not problem.warm_start
+        )
         diagonal = constants.fit_diagonal.under(objective, fit_weights)
         majorant = Majorant.of(objective, fit_weights, weights, lam, diagonal)
 

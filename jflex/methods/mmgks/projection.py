@@ -35,6 +35,7 @@ class Projection(NamedTuple):
     iterate: Carried
     b: Array  # weighted
     free: Array | None  # where no bound holds the iterate
+    landing: Array  # the step that takes each of the others to its bound
     basis: list[Carried]
     small: Tikhonov
     to_basis: Array
@@ -79,6 +80,10 @@ def project(
     fit, penalty = map(objective.scalars, (fit, gram([v.s for v in basis], weights)))
     slope = times(size, penalty[:, 0])
     if free is not None:
+        # The bounds push back on what they hold. Without that, the earlier steps would promise a
+        # gain from going through them.
+        push = divide(dots([(v.u, pull - resistance - descent) for v in basis]), misfit)
+        fit = fit.at[:-1, -1].add(-push).at[-1, :-1].add(-push)
         used = jnp.ones(len(fit), fit.dtype).at[0].set(unheld)
         fit, penalty = (jnp.outer(used, used)[: len(G), : len(G)] * G for G in (fit, penalty))
         slope *= used[:-1]
@@ -87,7 +92,10 @@ def project(
     gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(fit).real[:-1].max()))
     settled_at = jnp.where(norm(descent) < 16 * eps(size) * gain * misfit, lam, -1)
     gap = objective.gap(iterate, descent, resistance, fit_weights)
-    return Projection(iterate, majorant.weigh(b), free, basis, small, to_basis, gap, settled_at)
+    landing = divide(descent, majorant.diagonal)
+    return Projection(
+        iterate, majorant.weigh(b), free, landing, basis, small, to_basis, gap, settled_at
+    )
 
 
 def for_rule(

@@ -17,8 +17,8 @@ def advance(majorant: Majorant, subspace: Subspace, projection: Projection, lam:
     """Move to the minimiser of the projected problem, or as far towards it as is safe."""
     objective, iterate, y = majorant.objective, subspace.iterate, projection.solution(lam)
     noise = objective.problem.noise
-    if objective.problem.bounds is not None:
-        step = combination(y, projection.basis).u
+    if projection.free is not None:
+        step = jnp.where(projection.free, combination(y, projection.basis).u, projection.landing)
         wanted = iterate.u + step
         allowed = objective.feasible(wanted)
         cut = objective.carry(jnp.where(allowed == wanted, step, allowed - iterate.u))
