@@ -31,6 +31,7 @@ from jflex.priors.wavelet import Wavelet
 from jflex.rules.base import Rule
 from jflex.rules.discrepancy import Discrepancy, Secant
 from jflex.rules.gcv import GCV, WGCV
+from jflex.rules.held_out import HeldOut
 from jflex.rules.optimal import Optimal
 from jflex.rules.stopping import SmallChange, SmallResidual, StopContext, StoppingRule
 
@@ -51,6 +52,7 @@ __all__ = [
     "Discrepancy",
     "Gradient",
     "GroupLp",
+    "HeldOut",
     "History",
     "Iterate",
     "Lp",

@@ -18,7 +18,7 @@ from jflex._survey import survey
 from jflex.noise.base import NoiseModel
 from jflex.noise.outliers import Outliers
 from jflex.operators.blur import MOST_CHANNELS, Blur
-from jflex.operators.convolution import margins_of
+from jflex.operators.convolution import extend_from_frame
 from jflex.priors.transforms import AbstractTransform
 from jflex.priors.tv import TV
 
@@ -125,6 +125,4 @@ def _blurred_axes(shape: Shape, psf_shape: Shape, channel_axis: Any) -> Shape:
 
 def _extended(A: Blur, x: Any) -> Any:
     """An array in the frame's shape, with its edges carried on to the scene's."""
-    if np.shape(x) != A.out_shape:
-        return x
-    return jnp.pad(x, margins_of(tuple(np.subtract(A.in_shape, A.out_shape) + 1)), "edge")
+    return extend_from_frame(jnp.asarray(x), A.in_shape) if np.shape(x) == A.out_shape else x

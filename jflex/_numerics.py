@@ -118,6 +118,12 @@ def normalise(x: Array) -> tuple[Array, Array]:
     return divide(x, length), length
 
 
+def typical(values: Array) -> Array:
+    """The geometric mean of some positive values, from a sample of them if they are many."""
+    sample = values.ravel()[:: 1 if values.size < 4096 else 7]
+    return jnp.exp(jnp.log(jnp.maximum(sample, jnp.finfo(values.dtype).tiny)).mean())
+
+
 def at_least_as_long(x: Array, length: Array) -> Array:
     """x, scaled up to this norm if it is shorter. Zero stays zero."""
     own = norm(x)
@@ -165,12 +171,17 @@ def anywhere(flag: Array) -> Array:
     return batch_max(flag)
 
 
-def signs(shape: tuple[int, ...], dtype: Any, *, seed: int = 0) -> Array:
-    """A fixed array of ±1 that looks random. It does not depend on JAX's generator settings."""
+def random_bits(shape: tuple[int, ...], *, seed: int = 0) -> Array:
+    """A fixed uint32 array that looks random. It does not depend on JAX's generator settings."""
     bits = lax.iota(jnp.uint32, int(np.prod(shape))) + np.uint32((seed + 1) * 0x9E3779B9 % 2**32)
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixing constants
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    return jnp.where(bits >> 31 == 0, 1, -1).astype(dtype).reshape(shape)
+    return bits.reshape(shape)
+
+
+def signs(shape: tuple[int, ...], dtype: Any, *, seed: int = 0) -> Array:
+    """A fixed array of ±1 that looks random."""
+    return jnp.where(random_bits(shape, seed=seed) >> 31 == 0, 1, -1).astype(dtype)
 
 
 def adjoint_of(fn: Callable[[Array], Array], shape: tuple[int, ...], y: Array) -> Array:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jflex._closures import as_constant
 from jflex._data import ordered
 from jflex._numerics import at_precision, like, split_parts, varying
 from jflex._problem import Problem
 from jflex._solution import Solution, Status
-from jflex.loop.implicit import attach_derivatives, require_minimiser, without_derivatives
+from jflex.loop.implicit import attach_derivatives, require_minimiser
 from jflex.loop.run import run_method
 from jflex.methods.base import Method
 from jflex.noise.base import NoiseModel
@@ -26,7 +27,7 @@ def solve_checked(
     A: Operator,
     prior: Prior,
     method: Method,
-    rule: Rule | None,
+    rule: Rule,
     stop: StoppingRule | str,
     b: Array,
     x0: Array | None,
@@ -58,13 +59,15 @@ def solve_checked(
     b, x0, weights, bounds = jax.tree.map(
         lambda a: jnp.where(valid, a, 0), (b, x0, weights, bounds)
     )
-    problem = _pose(A, b, x0, prior, weights, noise, bounds, gradient == "plain")
+    problem = _pose(A, b, x0, prior, weights, noise, bounds, gradient == "plain", max_steps)
 
-    rule = rule or method.automatic_rule(problem)
     problem = dataclasses.replace(problem, rule=rule)
+    method.check(problem)
     running = varying(at_precision(rule.prepared_for(problem, method), b.dtype), b)
     problem = dataclasses.replace(problem, rule=running)
-    method.check(problem)
+    if (start := running.starting_point()) is not None:
+        start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
+        problem, gradient = dataclasses.replace(problem, x0=start, warm_start=True), "implicit"
     until = at_precision(method.default_stop(problem), b.dtype) if isinstance(stop, str) else stop
     if x_true is not None:
         x_true = like(x_true if jnp.iscomplexobj(problem.x0) else x_true.real, problem.x0)
@@ -75,10 +78,13 @@ def solve_checked(
             method, problem, until, max_steps, x_true=x_true, devices=devices, **options
         )
 
-    if gradient != "implicit":
-        return _mark_failure(run(), valid)
-    require_minimiser(method, problem, type(rule).__name__)
-    return _mark_failure(attach_derivatives(method, problem, without_derivatives(run)), valid)
+    if gradient == "implicit":
+        require_minimiser(method, problem, type(rule).__name__)
+        solution = attach_derivatives(method, problem, as_constant(run))
+    else:
+        solution = run()
+    poor = as_constant(lambda: running.distrusts(problem, solution.x))
+    return _mark_failure(solution, valid, poor)
 
 
 def _pose(
@@ -90,6 +96,7 @@ def _pose(
     noise: NoiseModel | None,
     bounds: tuple[Array, Array] | None,
     plain: bool,
+    max_steps: int,
 ) -> Problem:
     """The problem in one dtype, with λ = 0. It is complex if any part is, unless x must be real."""
     transform, real = transform_of(prior), b.real.dtype
@@ -112,7 +119,7 @@ def _pose(
         start = jnp.clip(start, *bounds)
     A, prior = prepared(A), prior.prepared_for(start)
     flags = {"warm_start": x0 is not None, "over_reals": linearity != "complex", "plain": plain}
-    problem = Problem(A, b, start, prior, Fixed(lam), None, A, noise, bounds, **flags)
+    problem = Problem(A, b, start, prior, Fixed(lam), None, A, noise, bounds, max_steps, **flags)
     return problem if weights is None else problem.weighted(weights)
 
 
@@ -121,9 +128,11 @@ def _all_finite(tree: PyTree) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
 
 
-def _mark_failure(solution: Solution, valid: Array) -> Solution:
+def _mark_failure(solution: Solution, valid: Array, poor: Array) -> Solution:
     """Give a failed solve NONFINITE and an x of NaN, so that it cannot pass for a picture."""
-    status = jnp.where(valid, solution.status, jnp.int32(Status.NONFINITE))
+    failed = ~valid | (solution.status == Status.NONFINITE)
+    status = jnp.where(poor, jnp.int32(Status.POOR_FIT), solution.status)
+    status = jnp.where(failed, jnp.int32(Status.NONFINITE), status)
     # Written as ∞ − ∞, because a NaN constant would trip jax_debug_nans in a solve that works.
-    flag = like(jnp.where(status == Status.NONFINITE, jnp.inf, 0), solution.x)
+    flag = like(jnp.where(failed, jnp.inf, 0), solution.x)
     return dataclasses.replace(solution, x=solution.x + (flag - flag), status=status)

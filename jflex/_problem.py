@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jflex._inputs import broadcast_to
 from jflex._numerics import divide, inner, like, normalise, square_root, times
-from jflex.noise.base import NoiseModel
+from jflex.noise.base import NoiseContext, NoiseModel
 from jflex.operators.base import Operator, Weighted
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.transforms import AbstractTransform
@@ -30,6 +31,7 @@ class Problem(eqx.Module):
         unweighted: The operator without them.
         noise: The noise model, or None.
         bounds: (lower, upper), in x's shape and infinite where there is none; or None.
+        max_steps: The most steps that the solve may take.
         warm_start: Whether x0 was given.
         over_reals: Whether x is complex but A is linear over the reals only, so that vectors
             may be combined with real coefficients alone.
@@ -46,6 +48,7 @@ class Problem(eqx.Module):
     unweighted: Operator
     noise: NoiseModel | None
     bounds: tuple[Array, Array] | None
+    max_steps: int = eqx.field(static=True)
     warm_start: bool = eqx.field(static=True)
     over_reals: bool = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
@@ -73,6 +76,16 @@ class Problem(eqx.Module):
         return dataclasses.replace(
             self, A=Weighted(root, self.A), b=times(root, self.b), weights=total
         )
+
+    def noise_weights(self, prediction: Array) -> Array:
+        """The noise model's weights on the residual b − prediction; ones for white noise."""
+        given = jnp.ones_like(self.b.real) if self.weights is None else self.weights
+        if self.noise is None:
+            return like(given > 0, given)
+        prediction, data = (divide(y, square_root(given)) for y in (prediction, self.b))
+        weights = jnp.asarray(self.noise.weights(NoiseContext(prediction, data, given)))
+        weights = broadcast_to("The noise model's result", like(weights, given), given.shape, "b")
+        return jnp.where(given == 0, 0, jnp.where(weights < 0, jnp.inf, weights))
 
     def centred(self) -> tuple[Array, Array]:
         """The constant x that fits b best among those that Ψ maps to zero, and b − Ax for it.

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
         NONFINITE: A traced input was invalid, or a NaN or infinity arose. x is NaN.
         NOISE_TOO_SMALL: The residual levelled off above the noise norm given, so x is not
             regularised.
+        POOR_FIT: The model does not explain the data, so x is not to be trusted. Only `lam=None`
+            and `HeldOut` look for this.
     """
 
     CONVERGED = 0
@@ -29,6 +31,7 @@ class Status(enum.IntEnum):
     BREAKDOWN = 2
     NONFINITE = 3
     NOISE_TOO_SMALL = 4
+    POOR_FIT = 5
 
 
 # These are ASCII, so that any console can print them.
@@ -47,6 +50,10 @@ _MESSAGES = {
     Status.NOISE_TOO_SMALL: (
         "The noise norm is too small to be reached: the residual norm levelled off at {residual} "
         "after {steps}, so x is not regularised."
+    ),
+    Status.POOR_FIT: (
+        "The model does not explain the data: what is left after {steps} is not like noise, so x "
+        "is not to be trusted."
     ),
 }
 

@@ -22,6 +22,7 @@ from jflex.operators.convert import operator_for
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
+from jflex.rules.held_out import HeldOut
 from jflex.rules.stopping import Never, SmallResidual, StoppingRule
 
 
@@ -53,7 +54,7 @@ def solve(
         b: The data, in `A.out_shape`. Its precision is the precision of the solve.
         prior: The penalty. None is `Lp(1)`.
         method: None is `FLSQR()`, or `MMGKS()` if that cannot serve the prior, noise or bounds.
-        lam: A number, a rule, or None to choose with no knowledge of the noise.
+        lam: A number, a rule, or None for `HeldOut()`, which needs no knowledge of the noise.
         stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
             to take all `max_steps`.
         max_steps: The most steps to take. A step is one product with A and one with Aᴴ.
@@ -117,11 +118,13 @@ def _like_x(name: str, value: Any, A: Operator) -> Any:
     return None if value is None else fit_shape(name, as_array(name, value), A.in_shape, "input")
 
 
-def _as_rule(lam: Any) -> Rule | None:
-    if lam is not None and not isinstance(lam, str | type | eqx.Module):
+def _as_rule(lam: Any) -> Rule:
+    if lam is None:
+        return HeldOut()
+    if not isinstance(lam, str | type | eqx.Module):
         return Fixed(as_nonnegative("lam", lam))
     _require("lam", lam, Rule, "a number, None, or a rule such as jflex.Discrepancy(noise_norm)")
-    return cast(Rule | None, lam)
+    return cast(Rule, lam)
 
 
 def _as_stop(stop: Any, lam: Any) -> StoppingRule | str:

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jflex._closures import hoist
 from jflex._numerics import (
     divide,
     eps,
-    held_constant,
     inner,
     join_parts,
     split_parts,
@@ -26,7 +26,6 @@ from jflex._numerics import (
 )
 from jflex._problem import Problem
 from jflex._solution import Solution
-from jflex.loop.closures import hoist
 from jflex.loop.linear_solvers import conjugate_gradients, restarted_gmres
 from jflex.methods.base import Method
 from jflex.methods.common import (
@@ -54,11 +53,6 @@ def require_minimiser(method: Method, problem: Problem, rule_name: str) -> None:
         f"gradient='implicit' differentiates a minimiser, but {cause}. "
         f"Use gradient='unrolled', or {cure}."
     )
-
-
-def without_derivatives(run: Callable[[], Solution]) -> Solution:
-    """`run()`, with everything it closes over held constant, so that it saves no tape."""
-    return held_constant(hoist(run))()
 
 
 def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> Solution:

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jflex._closures import hoist
 from jflex._numerics import divide, like, norm, varying
 from jflex._problem import Problem
 from jflex._solution import History, Solution, Status
 from jflex.loop import progress as progress_bar
-from jflex.loop.closures import hoist
 from jflex.loop.memory import has_room, refuse
 from jflex.loop.steps import RUNNING, Run, Stage, capacities, iterate_plainly
 from jflex.loop.unrolled import iterate_unrolled

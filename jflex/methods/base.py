@@ -8,9 +8,6 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex._problem import Problem
 from jflex._solution import Decomposition
-from jflex.noise import estimate_noise
-from jflex.rules.base import Rule
-from jflex.rules.discrepancy import Discrepancy
 from jflex.rules.stopping import Minimised, StoppingRule
 
 
@@ -76,10 +73,6 @@ class Method(eqx.Module):
     def default_stop(self, problem: Problem) -> StoppingRule:
         """What `stop="auto"` means. The default asks the rule for λ."""
         return problem.rule.default_stop()
-
-    def automatic_rule(self, problem: Problem) -> Rule:
-        """What `lam=None` means."""
-        return Discrepancy(estimate_noise(problem.A, problem.b, problem.transform))
 
     def decomposition(self, problem: Problem, state: PyTree, steps: Array) -> Decomposition:
         """What `keep_basis=True` returns, from the last state."""

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import broadcast_to
 from jflex._numerics import (
     at_least_as_long,
     divide,
@@ -24,8 +23,8 @@ from jflex._problem import Problem
 from jflex.methods.base import Iterate
 from jflex.methods.carried import Carried, combination
 from jflex.methods.common import first_lam, synthesis_of
-from jflex.noise.base import NoiseContext
 from jflex.operators.base import Operator
+from jflex.operators.convolution import extend_from_frame
 from jflex.priors.base import evaluate
 from jflex.priors.transforms.null_space import Projection, Span
 
@@ -83,16 +82,9 @@ class Objective:
 
     def noise_weights(self, Au: Array) -> Array | None:
         """The noise model's weights on the residual b − Au, or None for white noise."""
-        problem = self.problem
-        if problem.noise is None:
+        if self.problem.noise is None:
             return None
-        given = jnp.ones_like(self.b.real) if problem.weights is None else problem.weights
-        prediction, data = (
-            divide(y, square_root(given)) for y in (Au + (problem.b - self.b), problem.b)
-        )
-        weights = jnp.asarray(problem.noise.weights(NoiseContext(prediction, data, given)))
-        weights = broadcast_to("The noise model's result", like(weights, given), given.shape, "b")
-        return jnp.where(given == 0, 0, jnp.where(weights < 0, jnp.inf, weights))
+        return self.problem.noise_weights(Au + (self.problem.b - self.b))
 
     def residual_norm(self, Au: Array, noise_weights: Array | None) -> Array:
         residual = self.b - Au
@@ -126,12 +118,23 @@ class Objective:
     def start(self) -> Carried:
         """x0; or if Ψx0 is zero, which gives no weights, the best multiple of Aᴴb."""
         given = jnp.any(self.transform(self.problem.x0) != 0) & self.problem.warm_start
-        gradient = normalise(self.A.adjoint(self.b))[0]
+        gradient = normalise(self._backprojection())[0]
         point = self.carry(jnp.where(given, self.from_x(self.problem.x0), gradient))
         direction, length = normalise(point.Au)
         best = divide(self.scalars(inner(direction, self.b)), length)
         point = combination(jnp.where(given, like(1, best), best)[None], [point])
         return point if self.problem.bounds is None else self.carry(self.feasible(point.u))
+
+    def _backprojection(self) -> Array:
+        """Aᴴb. If x goes on past the part that the data see well, that part is evened out and
+        carried on to the edges, where Aᴴb would fade to nothing."""
+        A, x = self.problem.A, self.problem.x0
+        if jax.eval_shape(lambda x: A.region_of_interest(x), x).shape == x.shape:
+            return self.A.adjoint(self.b)
+        coverage = jnp.abs(A.adjoint(A(jnp.ones_like(x))))
+        even = divide(A.adjoint(self.b), coverage + 0.01 * coverage.mean())
+        whole = extend_from_frame(A.region_of_interest(even), x.shape)
+        return whole if self.null is not None else self.transform(whole)
 
     def rounding(self, point: Carried) -> Array:
         """The changes in u and in Ψx that rounding `point` would cause."""

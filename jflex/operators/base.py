@@ -53,6 +53,14 @@ class Operator(eqx.Module):
         """
         return None
 
+    def gram_spectrum(self) -> Array | None:
+        """The eigenvalues of a periodic convolution that is close to AᴴA; or None if none is.
+
+        They are laid out as by `fftn`, on a grid at least as large as x. An axis along which they
+        do not vary may have length 1. `MMGKS` preconditions with them under `TV`.
+        """
+        return None
+
     def convolution_kernel(self) -> Array | None:
         """The kernel, with an axis for each of x's, if A is a convolution; else None."""
         return None
@@ -63,7 +71,8 @@ class Operator(eqx.Module):
         return self
 
     def region_of_interest(self, x: Array) -> Array:
-        """The part of x on which a solve measures its change and its error. The default is all."""
+        """The part of x on which a solve measures its change and its error: all of it,
+        or its middle."""
         return x
 
     @property
@@ -245,6 +254,10 @@ class Scaled(Operator):
 
     def gram_diagonal(self, weights: Array) -> Array | None:
         return self.operator.gram_diagonal(like(abs2(self.factor), weights) * weights)
+
+    def gram_spectrum(self) -> Array | None:
+        spectrum = self.operator.gram_spectrum()
+        return None if spectrum is None else times(abs2(self.factor), spectrum)
 
     def region_of_interest(self, x: Array) -> Array:
         return self.operator.region_of_interest(x)

@@ -97,6 +97,9 @@ class Blur(ComplexLinear):
     def gram_diagonal(self, weights: Array) -> Array | None:
         return at_precision(self, weights.dtype).for_many_products().gram_diagonal(weights)
 
+    def gram_spectrum(self) -> Array | None:
+        return self.for_many_products().gram_spectrum()
+
     def convolution_kernel(self) -> Array:
         kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
         return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)

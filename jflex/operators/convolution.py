@@ -36,6 +36,17 @@ def crop_to_frame(x: Array, frame: Shape) -> Array:
     return _crop(x, [before for before, _ in margins], frame)
 
 
+def extend_from_frame(x: Array, scene: Shape) -> Array:
+    """A frame, with its edges carried on to the scene's."""
+    margins = margins_of(tuple(n - size + 1 for n, size in zip(scene, x.shape, strict=True)))
+    return jnp.pad(x, margins, "edge")
+
+
+def fast_size(size: int) -> int:
+    """The least size from this one up whose FFT is fast."""
+    return scipy.fft.next_fast_len(size, real=True)
+
+
 def convolution(kernel: Array, shape: Shape, boundary: str) -> Operator:
     """The faster way for this kernel, which has one axis for each of the output's `shape`."""
     margins = margins_of(kernel.shape)
@@ -78,6 +89,15 @@ class _Convolution(ComplexLinear):
         diagonal = convolution(abs2(self.taps), self.out_shape, self.boundary).adjoint(weights)
         # An FFT leaves rounding errors where the weights are small, and may leave them negative.
         return jnp.maximum(diagonal, 16 * eps(diagonal) * diagonal.max())
+
+    def gram_spectrum(self) -> Array | None:
+        axes = tuple(axis for axis, size in enumerate(self.taps.shape) if size > 1)
+        if not axes or any(self.taps.shape[axis] > self.in_shape[axis] for axis in axes):
+            return None
+        # Unless the image wraps around, a gap keeps its opposite edges apart.
+        sizes = [self.in_shape[axis] for axis in axes]
+        grid = sizes if self.boundary == "periodic" else [fast_size(n + 8) for n in sizes]
+        return abs2(jnp.fft.fftn(self.taps, grid, axes))
 
     def convolution_kernel(self) -> Array:
         return self.taps
@@ -153,7 +173,7 @@ class _Fourier(_Convolution):
 def _grid(kernel: Array, extended: Sequence[int]) -> tuple[Shape, Shape]:
     """Fast FFT sizes, and the axes they are for."""
     axes = tuple(axis for axis, size in enumerate(kernel.shape) if size > 1) or (0,)
-    return tuple(scipy.fft.next_fast_len(extended[axis], real=True) for axis in axes), axes
+    return tuple(fast_size(extended[axis]) for axis in axes), axes
 
 
 def _fft(x: Array, grid: Shape, axes: Shape) -> Array:

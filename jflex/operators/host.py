@@ -60,8 +60,8 @@ class Host(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         if not self.behaviour.has_adjoint:
             raise ValueError(
-                "A has no rmatvec, so its adjoint is unknown. Give it one. Only FGMRES can do "
-                "without, if A is square and lam is a number or a named rule."
+                "A has no rmatvec, so its adjoint is unknown. Give it one. Only FGMRES, for a "
+                "square A, can do without."
             )
         return self._apply(True, self._output(y), self.in_shape)
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -21,6 +22,7 @@ from jflex._inputs import (
 from jflex._numerics import at_precision, on_parts, varying
 from jflex.operators.base import ComplexLinear
 from jflex.operators.linear_pair import apply_family
+from jflex.operators.probing import impulse_spectrum
 from jflex.operators.rays import Geometry, backproject, project
 
 
@@ -77,6 +79,9 @@ class ParallelBeam(ComplexLinear):
 
     def adjoint(self, y: ArrayLike) -> Array:
         return self._along_rays(True, self._output(y))
+
+    def gram_spectrum(self) -> Array:
+        return impulse_spectrum(self, jnp.asarray(self.angles).dtype)
 
     @eqx.filter_jit
     def _along_rays(self, back: bool, x: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jflex._inputs import Shape, is_traced, warn
 from jflex._numerics import divide, inner, norm, normalise, signs, varying
 from jflex.operators.base import Operator, matched, result_dtype
+from jflex.operators.convolution import fast_size
 from jflex.operators.linearity import TOLERANCE
 
 
@@ -85,3 +86,15 @@ def warn_of_wrong_adjoint(error: float, cure: str) -> None:
             f"The adjoint given for A fails the dot test: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by "
             f"{error:.1e}, so solutions will be off. {cure}"
         )
+
+
+def impulse_spectrum(A: Operator, dtype: Any) -> Array:
+    """`gram_spectrum` over the last two axes, from what AᴴA makes of a point in the middle.
+
+    The response is tapered to zero at the edges, which keeps its spectrum positive.
+    """
+    height, width = A.in_shape[-2:]
+    point = jnp.zeros(A.in_shape, dtype).at[..., height // 2, width // 2].set(1)
+    taper = np.outer(*(1 - np.abs(np.arange(n) - n // 2) / (n // 2 + 1) for n in (height, width)))
+    grid = fast_size(height * 5 // 4), fast_size(width * 5 // 4)
+    return jnp.abs(jnp.fft.fft2(A.adjoint(A(point)) * jnp.asarray(taper, dtype), grid))

@@ -46,6 +46,10 @@ class Rule(eqx.Module):
         """λ, if the rule always chooses the same. Methods with no projected problem need that."""
         return None
 
+    def is_estimate(self) -> bool:
+        """Whether λ was estimated and not given, so that x need not settle to the last digit."""
+        return self.fixed_lam() is None
+
     def reference_solution(self) -> Array | None:
         """An x for `Projected.distance` to measure from. The default, None, spares that work."""
         return None
@@ -61,6 +65,15 @@ class Rule(eqx.Module):
         It is called once, before the first step, and may run the method on trial problems.
         """
         return self
+
+    def starting_point(self) -> Array | None:
+        """An x that trial solves reached, for a minimiser to go on from in place of x0. The solve
+        is then differentiated as by `gradient="implicit"`. The default is None."""
+        return None
+
+    def distrusts(self, problem: Problem, x: Array) -> Array:
+        """Whether the solve that reached x should end as `POOR_FIT`. The default is never."""
+        return jnp.array(False)
 
 
 class Fixed(Rule):

@@ -1,5 +1,6 @@
 """The quadratic that lies above the objective and touches it at the iterate."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jaxtyping import Array
 from jflex._numerics import divide, norm, normalise, times
 from jflex.methods.carried import Carried
 from jflex.methods.objective import Objective
+from jflex.methods.mmgks.circulant import Circulant
+from jflex.methods.preconditioner import FitDiagonal
 
 
 class Majorant(NamedTuple):
@@ -18,18 +21,22 @@ class Majorant(NamedTuple):
     weights: Array
     lam: Array
     diagonal: Array  # of its normal equations
+    precondition: Callable[[Array], Array]  # roughly solves them
 
     @classmethod
     def of(
-        cls,
-        objective: Objective,
-        fit_weights: Array | None,
-        weights: Array,
-        lam: Array,
-        fit_diagonal: Array,
+        cls, objective: Objective, fit_weights: Array | None, weights: Array, lam: Array, fit: FitDiagonal, circulant: Circulant | None
     ) -> Self:
-        diagonal = fit_diagonal + lam * objective.penalty_diagonal(weights)
-        return cls(objective, fit_weights, weights, lam, diagonal)
+        # Weights that only drop a few outliers are not worth a product to follow.
+        noise = objective.problem.noise
+        followed = None if circulant is not None and noise is not None and noise.majorises else fit_weights
+        fit_diagonal, penalty_diagonal = fit.under(objective, followed), lam * objective.penalty_diagonal(weights)
+        if circulant is None:
+            diagonal = fit_diagonal + penalty_diagonal
+            return cls(objective, fit_weights, weights, lam, diagonal, lambda r: divide(r, diagonal))
+        local = circulant.local_weights(fit_diagonal)
+        diagonal = 2 * circulant.mean * local + penalty_diagonal
+        return cls(objective, fit_weights, weights, lam, diagonal, lambda r: circulant.solve(objective, r, local, weights, lam, diagonal))
 
     def weigh(self, residual: Array) -> Array:
         return residual if self.fit_weights is None else times(self.fit_weights, residual)
@@ -44,9 +51,14 @@ class Majorant(NamedTuple):
         free = allowed == wanted
         return jnp.where(free, descent, self.diagonal * (allowed - u)), free
 
-    def direction(self, descent: Array, pull: Array) -> Carried:
+    def direction(self, descent: Array, pull: Array, free: Array | None) -> Carried:
         """The residual of the normal equations, preconditioned and normalised."""
-        objective, scaled = self.objective, divide(descent, self.diagonal)
+        objective = self.objective
+        if free is None:
+            scaled = self.precondition(descent)
+        else:
+            scaled = self.precondition(jnp.where(free, descent, 0))
+            scaled = jnp.where(free, scaled, divide(descent, self.diagonal))
         if objective.null is None:
             return objective.carry(normalise(scaled)[0])
         # The diagonal holds the penalty's curvature, of which there is none along its null space.

@@ -16,20 +16,20 @@ from jflex.methods.common import (
     rule_state,
     target_of,
 )
+from jflex.methods.mmgks.circulant import Circulant
 from jflex.methods.mmgks.majorant import Majorant
 from jflex.methods.mmgks.projection import for_rule, project
 from jflex.methods.mmgks.safeguard import advance
 from jflex.methods.mmgks.subspace import Subspace
 from jflex.methods.objective import NullSpace, Objective
 from jflex.methods.preconditioner import FitDiagonal
-from jflex.rules.base import Rule
-from jflex.rules.gcv import GCV
 from jflex.rules.stopping import SmallChange, StoppingRule
 
 
 class _Constants(eqx.Module):
     null: NullSpace | None
-    fit_diagonal: FitDiagonal
+    diagonal: FitDiagonal
+    circulant: Circulant | None
     rounding: Array
 
 
@@ -63,15 +63,10 @@ class MMGKS(Minimiser):
         self.memory = as_count("memory", memory)
 
     def default_stop(self, problem: Problem) -> StoppingRule:
-        return (
-            SmallChange(3e-4, patience=5) if problem.lam is None else super().default_stop(problem)
-        )
-
-    def automatic_rule(self, problem: Problem) -> Rule:
-        # With fewer data than sparse unknowns, a lasso finds the noise better than GCV does.
-        if problem.b.size < problem.x0.size and problem.transform.is_invertible(problem.A.in_shape):
-            return super().automatic_rule(problem)
-        return GCV()
+        # A λ that a rule chose is only so accurate, and x need be no more so.
+        if problem.rule.is_estimate():
+            return SmallChange(3e-4 if problem.lam is None else 1e-3, patience=5)
+        return super().default_stop(problem)
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
         objective = Objective.of(problem)
@@ -79,7 +74,7 @@ class MMGKS(Minimiser):
         probe = (
             Subspace.at(point.over(0 * lam), self.memory) if problem.rule.needs_trace() else None
         )
-        constants = _Constants(objective.null, FitDiagonal.of(objective), objective.rounding(point))
+        constants = _Constants(objective.null, FitDiagonal.of(objective), Circulant.of(objective), objective.rounding(point))
         subspace, fit_weights = Subspace.at(point, self.memory), objective.noise_weights(point.Au)
         state = _State(subspace, probe, fit_weights, lam, rule_state(problem), constants)
 
@@ -97,8 +92,7 @@ class MMGKS(Minimiser):
         weights = objective.curvature(
             subspace.iterate.s, k, constants.rounding, not problem.warm_start
         )
-        diagonal = constants.fit_diagonal.under(objective, fit_weights)
-        majorant = Majorant.of(objective, fit_weights, weights, lam, diagonal)
+        majorant = Majorant.of(objective, fit_weights, weights, lam, constants.diagonal, constants.circulant)
 
         # Enlarge the subspace by the residual of the normal equations, and project onto it.
         projection = project(majorant, subspace)

@@ -56,7 +56,7 @@ def project(
 
     With `probing`, the data are random signs, and x is held wherever that projection holds it.
     """
-    objective, fit_weights, weights, lam, _ = majorant
+    objective, fit_weights, weights, lam, *_ = majorant
     root_weights = jnp.ones((), lam.dtype) if fit_weights is None else square_root(fit_weights)
     b = (
         objective.b
@@ -73,7 +73,7 @@ def project(
         descent = pull - resistance if free is None else jnp.where(free, pull - resistance, 0)
     # Scaling the iterate, or shifting it along the null space, would move entries off their bounds.
     unheld = like(True if free is None else free.all(), size)
-    basis = [iterate.over(size), majorant.direction(descent, times(unheld, pull)), *subspace.steps]
+    basis = [iterate.over(size), majorant.direction(descent, times(unheld, pull), free), *subspace.steps]
 
     misfit = norm(times(root_weights, b - iterate.Au))
     fit = gram([*(v.Au for v in basis), divide(b - iterate.Au, misfit)], fit_weights)

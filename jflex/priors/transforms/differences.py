@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Axes, Shape, as_array, as_axes, as_numbers
-from jflex._numerics import like, times
+from jflex._numerics import like, times, typical
 from jflex.priors.transforms.base import AbstractTransform, image_axes
 from jflex.priors.transforms.null_space import Mean, Plane, Projection
 
@@ -38,16 +38,23 @@ class Differences(AbstractTransform):
     def is_invertible(self, shape: Shape) -> bool:
         return False
 
-    def _per_length(self, x: Array, axis: int, power: int = 1) -> Array:
-        """x over a power of the spacing along this axis."""
+    def _laplacian(self, shape: Shape, frequencies: tuple[Array, ...]) -> Array:
+        """The eigenvalues of ∇ᴴ∇."""
+        axes = image_axes(self.axes, shape)
+        terms = [self._per_length(4 * jnp.sin(jnp.pi * frequencies[i]) ** 2, i, 2, shape) for i in axes]
+        return sum(terms[1:], terms[0])
+
+    def _per_length(self, x: Array, axis: int, power: int = 1, shape: Shape | None = None) -> Array:
+        """x over a power of the spacing along this axis of an image, by default of x's shape."""
+        shape = shape or x.shape
         if self.spacing is None:
             return x
         spacing = like(self.spacing, x.real).ravel()
         named = self.axes is not None and len(self.axes) == len(spacing)
-        axes = image_axes(self.axes, x.shape) if named or len(spacing) != x.ndim else range(x.ndim)
+        axes = image_axes(self.axes, shape) if named or len(spacing) != x.ndim else range(x.ndim)
         if len(spacing) not in (1, len(axes)):
             raise ValueError(
-                f"spacing has {len(spacing)} entries, but x of shape {x.shape} is differenced "
+                f"spacing has {len(spacing)} entries, but x of shape {shape} is differenced "
                 f"along {len(axes)} axes. Give one size for each."
             )
         return times(spacing[axes.index(axis) % len(spacing)] ** -power, x)
@@ -75,6 +82,9 @@ class Gradient(Differences):
 
     def null_space(self, x: Array) -> Projection:
         return Mean(image_axes(self.axes, x.shape))
+
+    def gram_spectrum(self, curvature: Array, frequencies: tuple[Array, ...]) -> Array:
+        return typical(curvature) * self._laplacian(curvature.shape[1:], frequencies)
 
     def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
         return self._gather(curvature, 2)
@@ -106,6 +116,9 @@ class Hessian(Differences):
 
     def null_space(self, x: Array) -> Projection:
         return Plane(image_axes(self.axes, x.shape))
+
+    def gram_spectrum(self, curvature: Array, frequencies: tuple[Array, ...]) -> Array:
+        return typical(curvature) * self._laplacian(curvature.shape[1:], frequencies) ** 2
 
     def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
         return self._gather(curvature, 2)

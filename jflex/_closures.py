@@ -11,6 +11,8 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from jflex._numerics import held_constant
+
 
 class _Hoisted(eqx.Module):
     values: list
@@ -26,3 +28,8 @@ def hoist(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]
     """`fn`, traced for arguments like these, as a pytree of the arrays that it closes over."""
     traced, outputs = jax.make_jaxpr(fn, return_shape=True)(*examples)
     return _Hoisted(list(traced.consts), traced.jaxpr, jax.tree.structure(outputs))
+
+
+def as_constant(compute: Callable[[], PyTree]) -> PyTree:
+    """`compute()`, with all that it closes over held constant, so that it saves no tape."""
+    return held_constant(hoist(compute))()

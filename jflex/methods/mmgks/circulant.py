@@ -1,0 +1,92 @@
+"""A Fourier preconditioner, for an operator and a transform that are nearly convolutions.
+
+The normal equations are then nearly diagonal in Fourier space, once the weights are replaced by
+typical ones. Scaling by the true diagonal on both sides puts back where the weights differ.
+"""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jflex._inputs import Shape
+from jflex._numerics import divide, like, times, typical
+from jflex.methods.objective import Objective
+from jflex.methods.preconditioner import FitDiagonal
+
+
+class Circulant(eqx.Module):
+    """The spectrum of AᴴA on a periodic grid, with what is needed to follow the weights."""
+
+    spectrum: Array  # of a real x, only the half that `rfftn` keeps
+    mean: Array
+    coverage: Array | None  # the fit's diagonal if all data that count had weight 1
+    grid: Shape = eqx.field(static=True)
+    axes: Shape = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, objective: Objective) -> Self | None:
+        """None unless both the operator and the transform have a spectrum."""
+        problem, shape = objective.problem, objective.A.in_shape
+        if objective.null is None or problem.over_reals:
+            return None
+        penalty = jax.eval_shape(
+            lambda x: problem.transform.gram_spectrum(problem.transform(x).real, _frequencies(shape, x)),
+            problem.x0,
+        )
+        spectrum = None if penalty is None else problem.unweighted.gram_spectrum()
+        if spectrum is None:
+            return None
+        spectrum = like(spectrum, problem.b.real)
+        grid = tuple(max(sizes) for sizes in zip(spectrum.shape, shape, strict=True))
+        axes = tuple(i for i in range(len(shape)) if max(spectrum.shape[i], penalty.shape[i]) > 1)
+        if not 1 <= len(axes) <= 3:
+            return None
+        kept = spectrum.shape[axes[-1]] if jnp.iscomplexobj(problem.x0) else spectrum.shape[axes[-1]] // 2 + 1
+        half = jax.lax.slice_in_dim(spectrum, 0, kept, axis=axes[-1])
+        return cls(half, spectrum.mean(), _coverage(objective), grid, axes)
+
+    def local_weights(self, fit_diagonal: Array) -> Array:
+        """The mean weight of the data that each unknown meets, leaving out those of weight 0.
+
+        Unknowns that few data meet, as past the frame, must not be given long steps for that.
+        """
+        if self.coverage is None:
+            return jnp.ones_like(self.mean)
+        return (fit_diagonal + 0.01 * fit_diagonal.mean()) / (self.coverage + 0.01 * self.coverage.mean())
+
+    def solve(self, objective: Objective, residual: Array, local: Array, weights: Array, lam: Array, diagonal: Array) -> Array:
+        """Roughly, the solution of the normal equations that have this diagonal."""
+        real, grid = not jnp.iscomplexobj(residual), [self.grid[i] for i in self.axes]
+        frequencies = _frequencies(self.grid, residual, self.axes[-1] if real else None)
+        penalty = objective.transform.gram_spectrum(weights, frequencies)
+        assert penalty is not None
+        # Where neither term holds a frequency down, inverting would only raise the noise.
+        floor = jnp.where(lam > 0, 1e-3, 1) * self.mean
+        spectrum = typical(local) * (self.spectrum + floor) + lam * penalty
+        level = typical(local) * 2 * self.mean + lam * penalty.mean()
+        scale = jnp.sqrt(divide(jnp.broadcast_to(level, residual.shape), diagonal))
+
+        forward, inverse = (jnp.fft.rfftn, jnp.fft.irfftn) if real else (jnp.fft.fftn, jnp.fft.ifftn)
+        transformed = forward(times(scale, residual), grid, self.axes)
+        solved = inverse(times(divide(jnp.ones_like(spectrum), spectrum), transformed), grid, self.axes)
+        return times(scale, solved[tuple(map(slice, residual.shape))])
+
+
+def _frequencies(grid: Shape, x: Array, halved: int | None = None) -> tuple[Array, ...]:
+    """Along each axis, in cycles a sample, shaped to broadcast."""
+    lines = (np.fft.rfftfreq(n) if i == halved else np.fft.fftfreq(n) for i, n in enumerate(grid))
+    return tuple(like(line, x.real) for line in np.ix_(*lines))
+
+
+def _coverage(objective: Objective) -> Array | None:
+    problem = objective.problem
+    if problem.weights is None and problem.noise is None:
+        return None
+    even = dataclasses.replace(problem, A=problem.unweighted, weights=None, noise=None)
+    even = even if problem.weights is None else even.weighted(problem.weights > 0)
+    return FitDiagonal.of(Objective(even, objective.null)).under(objective, None)

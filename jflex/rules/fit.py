@@ -1,0 +1,5 @@
+import jax.numpy as jnp
+
+
+def unexplained(problem, x):
+    return jnp.array(False)
