@@ -102,7 +102,9 @@ def trials(draw: int) -> Iterator[Trial]:
         band = np.fft.fftfreq(n, 1 / n).astype(int)
         k = np.fft.fft2(np.roll(fine, (-1, -1), (0, 1)), norm="ortho")[np.ix_(band, band)] / 3
         radius = np.hypot(frequency[:, None], frequency) if i % 2 else np.abs(frequency[:, None])
-        keep = np.broadcast_to(rng.random(radius.shape) < 0.15 + (0.09 / (radius + 1e-9)) ** 2, k.shape)
+        keep = np.broadcast_to(
+            rng.random(radius.shape) < 0.15 + (0.09 / (radius + 1e-9)) ** 2, k.shape
+        )
         name, b = f"{image}, {'points' if i % 2 else 'rows'}, {level:.0%}", keep * noisy(k, level)
         x = np.fft.ifft2(k, norm="ortho").real
         yield Trial("sampled FFT", name, Sampled(jnp.asarray(keep), True), b, x, tv)
@@ -133,7 +135,9 @@ def trials(draw: int) -> Iterator[Trial]:
             x = np.zeros(columns)
             x[rng.choice(columns, rows // 12, replace=False)] = rng.standard_normal(rows // 12)
             name, A = f"Gaussian {rows} x {columns}, {level:.0%}", jflex.as_operator(matrix)
-            yield Trial("matrix", name, A, noisy(matrix @ x, level), x, {"prior": jflex.Lp(1)}, jflex.Lp(1))
+            yield Trial(
+                "matrix", name, A, noisy(matrix @ x, level), x, {"prior": jflex.Lp(1)}, jflex.Lp(1)
+            )
     for level in (0.001, 0.03):
         heat = problems.heat(2 * n)
         b, x = noisy(heat.A(heat.x_true), level), np.asarray(heat.x_true)

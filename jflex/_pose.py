@@ -16,8 +16,10 @@ from jflex._solution import Solution, Status
 from jflex.loop.implicit import attach_derivatives, require_minimiser
 from jflex.loop.run import run_method
 from jflex.methods.base import Method
+from jflex.methods.mmgks import MMGKS
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator, RealParts, prepared, result_dtype
+from jflex.operators.probing import only_samples
 from jflex.priors.base import Prior, transform_of
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.stopping import StoppingRule
@@ -36,13 +38,15 @@ def solve_checked(
     noise: NoiseModel | None,
     bounds: tuple[Array, Array] | None,
     *,
+    may_switch: bool,
     devices: int,
     max_steps: int,
     gradient: str,
     keep_basis: bool,
     progress: bool,
 ) -> Solution:
-    """`solve`, for arguments that have been checked."""
+    """`solve`, for arguments that have been checked. With `may_switch`, MMGKS takes the place of
+    a method that cannot regularise this operator."""
     transform_of(prior).check_shape(A.in_shape)
     choices = A, prior, method, rule, stop, x0, x_true, weights, noise, bounds
     choices, b = varying((at_precision(choices, b.dtype), b))
@@ -61,6 +65,9 @@ def solve_checked(
     )
     problem = _pose(A, b, x0, prior, weights, noise, bounds, gradient == "plain", max_steps)
 
+    # A Krylov space of such an A ends after one step, which returns the data.
+    if may_switch and only_samples(problem.unweighted, problem.x0):
+        method = MMGKS()
     problem = dataclasses.replace(problem, rule=rule)
     method.check(problem)
     running = varying(at_precision(rule.prepared_for(problem, method), b.dtype), b)
@@ -84,6 +91,8 @@ def solve_checked(
     else:
         solution = run()
     poor = as_constant(lambda: running.distrusts(problem, solution.x))
+    if not isinstance(stop, str):  # the caller's own stopping rule may leave any residual
+        poor &= solution.status != Status.CONVERGED
     return _mark_failure(solution, valid, poor)
 
 

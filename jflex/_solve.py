@@ -54,6 +54,7 @@ def solve(
         b: The data, in `A.out_shape`. Its precision is the precision of the solve.
         prior: The penalty. None is `Lp(1)`.
         method: None is `FLSQR()`, or `MMGKS()` if that cannot serve the prior, noise or bounds.
+            With `lam=None` it is also `MMGKS()` if A is a mask, an FFT or the identity.
         lam: A number, a rule, or None for `HeldOut()`, which needs no knowledge of the noise.
         stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
             to take all `max_steps`.
@@ -90,27 +91,33 @@ def solve(
     _require("prior", prior, Prior, "a prior such as jflex.Lp(1, transform=jflex.Wavelet())")
     _require("method", method, Method, "a method such as jflex.FLSQR()")
     prior = Lp(1) if prior is None else prior
+    open_choice = method is None and lam is None and prior.has_penalty() and not keep_basis
     method = _pick(method, prior, A, noise, bounds)
 
     solution = call_compiled(
         solve_checked,
         *(A, prior, method, rule, stop, b, x0, x_true, weights, noise, bounds),
+        may_switch=open_choice and method.minimises is None,
         devices=devices_sharing((A, b, x0)),
         max_steps=as_count("max_steps", max_steps),
         gradient=as_choice("gradient", gradient, ("unrolled", "plain", "implicit")),
         keep_basis=bool(keep_basis),
         progress=bool(progress),
     )
-    return with_advice(solution, _cures(b, lam))
+    return with_advice(solution, _cures(A, b, noise))
 
 
-def _cures(b: Array, lam: Any) -> dict[Status, str]:
+def _cures(A: Operator, b: Array, noise: NoiseModel | None) -> dict[Status, str]:
     """What the caller has yet to try."""
-    named = "Give a larger noise norm, or use lam=None."
-    automatic = "That norm was estimated. Check the model, or pass lam=Discrepancy(noise_norm)."
+    causes = list(A.likely_faults())
+    if noise is None:
+        causes.append("if a few data are wild, pass noise=jflex.Outliers()")
+        causes.append("if they are counts, pass noise=jflex.Poisson()")
+    causes.append("if you know of more data that are bad, give them weights of 0")
     return {
-        Status.NOISE_TOO_SMALL: automatic if lam is None else named,
+        Status.NOISE_TOO_SMALL: "Give a larger noise norm, or use lam=None.",
         Status.NONFINITE: "Or use float64." if b.real.dtype == np.float32 else "",
+        Status.POOR_FIT: "Likely causes:" + "".join(f"\n- {c[0].upper()}{c[1:]}." for c in causes),
     }
 
 

@@ -65,6 +65,15 @@ class Operator(eqx.Module):
         """The kernel, with an axis for each of x's, if A is a convolution; else None."""
         return None
 
+    def likely_faults(self) -> tuple[str, ...]:
+        """Why A might not explain its data, each with its cure, for the message of `POOR_FIT`.
+        The default gathers those of the operators that A is made of."""
+        parts = jax.tree.leaves(
+            self, is_leaf=lambda node: isinstance(node, Operator) and node is not self
+        )
+        faults = (part.likely_faults() for part in parts if isinstance(part, Operator))
+        return tuple(dict.fromkeys(fault for some in faults for fault in some))
+
     def for_many_products(self) -> "Operator":
         """The same map, with the work that every product shares done once. A solve calls this
         before its first step. The default is A itself."""

@@ -100,6 +100,11 @@ class Blur(ComplexLinear):
     def gram_spectrum(self) -> Array | None:
         return self.for_many_products().gram_spectrum()
 
+    def likely_faults(self) -> tuple[str, ...]:
+        psf = "if the PSF is wrong, flipped or off centre, correct psf"
+        scene = "if the scene goes on past the frame, pass boundary='unknown', or use jflex.deblur"
+        return (psf,) if self.boundary == "unknown" else (scene, psf)
+
     def convolution_kernel(self) -> Array:
         kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
         return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)

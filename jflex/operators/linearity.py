@@ -27,21 +27,23 @@ def linearity_from(of_real: Any, of_imaginary: Any) -> Linearity:
 
 
 def probe_linearity(fn: Callable[[Array], Array], shape: Shape) -> Linearity:
-    """The kind of a JAX function, known even under `jit`.
-
-    Traced values that it holds cannot be read, so the probe runs with arbitrary ones in their
-    place. If those give NaN the answer is "real", which is true of every map.
-    """
+    """The kind of a JAX function, known even under `jit`. If the probe gives NaN the answer is
+    "real", which is true of every map."""
 
     def products() -> tuple[Array, Array]:
         x = signs(shape, np.complex64) + signs(shape, np.complex64, seed=1) / 3
         return fn(x), fn(1j * x)
 
-    traced = jax.make_jaxpr(products)()
-    values = [_arbitrary(value) if is_traced(value) else value for value in traced.consts]
+    return linearity_from(*run_now(products, _arbitrary))
+
+
+def run_now(compute: Callable[[], Any], stand_in: Callable[[Array], np.ndarray]) -> list[Array]:
+    """The leaves of `compute()`, even under `jit`. Traced values that it closes over cannot be
+    read, so each is replaced by its `stand_in`."""
+    traced = jax.make_jaxpr(compute)()
+    values = [stand_in(value) if is_traced(value) else value for value in traced.consts]
     with jax.core.eval_context():
-        found = jax.jit(lambda values: jax.core.eval_jaxpr(traced.jaxpr, values))(values)
-    return linearity_from(*found)
+        return jax.jit(lambda values: jax.core.eval_jaxpr(traced.jaxpr, values))(values)
 
 
 def _arbitrary(value: Array) -> np.ndarray:

@@ -80,6 +80,13 @@ class ParallelBeam(ComplexLinear):
     def adjoint(self, y: ArrayLike) -> Array:
         return self._along_rays(True, self._output(y))
 
+    def likely_faults(self) -> tuple[str, ...]:
+        return (
+            "if the rotation axis falls on another detector, correct center",
+            "if the object is wider than the image or the detector, pass a larger shape",
+            "if the angles run the other way or are not in radians, correct angles",
+        )
+
     def gram_spectrum(self) -> Array:
         return impulse_spectrum(self, jnp.asarray(self.angles).dtype)
 

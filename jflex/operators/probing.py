@@ -12,7 +12,7 @@ from jflex._inputs import Shape, is_traced, warn
 from jflex._numerics import divide, inner, norm, normalise, signs, varying
 from jflex.operators.base import Operator, matched, result_dtype
 from jflex.operators.convolution import fast_size
-from jflex.operators.linearity import TOLERANCE
+from jflex.operators.linearity import TOLERANCE, run_now
 
 
 def probe(shape: Shape, dtype: Any, seed: int) -> Array:
@@ -98,3 +98,18 @@ def impulse_spectrum(A: Operator, dtype: Any) -> Array:
     taper = np.outer(*(1 - np.abs(np.arange(n) - n // 2) / (n // 2 + 1) for n in (height, width)))
     grid = fast_size(height * 5 // 4), fast_size(width * 5 // 4)
     return jnp.abs(jnp.fft.fft2(A.adjoint(A(point)) * jnp.asarray(taper, dtype), grid))
+
+
+def only_samples(A: Operator, x: Array) -> bool:
+    """Whether A is built to pick some of x's entries in an orthogonal basis, as a mask, an FFT or
+    the identity does. Traced arrays in it count as ones, so a mask counts as keeping all."""
+    kernel = A.convolution_kernel()
+    if kernel is not None:
+        return kernel.size == 1
+
+    def cosines() -> Array:
+        y, other = (normalise(A(signs(x.shape, x.dtype, seed=seed)))[0] for seed in (0, 1))
+        return jnp.abs(jnp.stack([inner(y, normalise(A(A.adjoint(y)))[0]), inner(y, other)]))
+
+    returned, unrelated = np.asarray(run_now(cosines, lambda a: np.ones(a.shape, a.dtype))[0])
+    return bool(returned > 1 - TOLERANCE > unrelated)  # a matrix of ones returns y too

@@ -78,10 +78,11 @@ class Discrepancy(NoiseRule):
         self._set(noise_norm, noise_level, safety)
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        return projected.root(_excess, self.target(projected.data_norm)), state
+        return projected.root(excess, self.target(projected.data_norm)), state
 
 
-def _excess(projected: Projected, lam: Array, target: Array) -> Array:
+def excess(projected: Projected, lam: Array, target: Array) -> Array:
+    """How far the residual norm is above its target, relative to ‖b‖."""
     return divide(projected.residual_norm(lam) - target, projected.data_norm)
 
 

@@ -35,7 +35,9 @@ class Circulant(eqx.Module):
         if objective.null is None or problem.over_reals:
             return None
         penalty = jax.eval_shape(
-            lambda x: problem.transform.gram_spectrum(problem.transform(x).real, _frequencies(shape, x)),
+            lambda x: problem.transform.gram_spectrum(
+                problem.transform(x).real, _frequencies(shape, x)
+            ),
             problem.x0,
         )
         spectrum = None if penalty is None else problem.unweighted.gram_spectrum()
@@ -46,7 +48,11 @@ class Circulant(eqx.Module):
         axes = tuple(i for i in range(len(shape)) if max(spectrum.shape[i], penalty.shape[i]) > 1)
         if not 1 <= len(axes) <= 3:
             return None
-        kept = spectrum.shape[axes[-1]] if jnp.iscomplexobj(problem.x0) else spectrum.shape[axes[-1]] // 2 + 1
+        kept = (
+            spectrum.shape[axes[-1]]
+            if jnp.iscomplexobj(problem.x0)
+            else spectrum.shape[axes[-1]] // 2 + 1
+        )
         half = jax.lax.slice_in_dim(spectrum, 0, kept, axis=axes[-1])
         return cls(half, spectrum.mean(), _coverage(objective), grid, axes)
 
@@ -57,9 +63,19 @@ class Circulant(eqx.Module):
         """
         if self.coverage is None:
             return jnp.ones_like(self.mean)
-        return (fit_diagonal + 0.01 * fit_diagonal.mean()) / (self.coverage + 0.01 * self.coverage.mean())
+        return (fit_diagonal + 0.01 * fit_diagonal.mean()) / (
+            self.coverage + 0.01 * self.coverage.mean()
+        )
 
-    def solve(self, objective: Objective, residual: Array, local: Array, weights: Array, lam: Array, diagonal: Array) -> Array:
+    def solve(
+        self,
+        objective: Objective,
+        residual: Array,
+        local: Array,
+        weights: Array,
+        lam: Array,
+        diagonal: Array,
+    ) -> Array:
         """Roughly, the solution of the normal equations that have this diagonal."""
         real, grid = not jnp.iscomplexobj(residual), [self.grid[i] for i in self.axes]
         frequencies = _frequencies(self.grid, residual, self.axes[-1] if real else None)
@@ -71,9 +87,13 @@ class Circulant(eqx.Module):
         level = typical(local) * 2 * self.mean + lam * penalty.mean()
         scale = jnp.sqrt(divide(jnp.broadcast_to(level, residual.shape), diagonal))
 
-        forward, inverse = (jnp.fft.rfftn, jnp.fft.irfftn) if real else (jnp.fft.fftn, jnp.fft.ifftn)
+        forward, inverse = (
+            (jnp.fft.rfftn, jnp.fft.irfftn) if real else (jnp.fft.fftn, jnp.fft.ifftn)
+        )
         transformed = forward(times(scale, residual), grid, self.axes)
-        solved = inverse(times(divide(jnp.ones_like(spectrum), spectrum), transformed), grid, self.axes)
+        solved = inverse(
+            times(divide(jnp.ones_like(spectrum), spectrum), transformed), grid, self.axes
+        )
         return times(scale, solved[tuple(map(slice, residual.shape))])
 
 

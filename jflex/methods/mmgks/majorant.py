@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from jflex._numerics import divide, norm, normalise, times
 from jflex.methods.carried import Carried
-from jflex.methods.objective import Objective
 from jflex.methods.mmgks.circulant import Circulant
+from jflex.methods.objective import Objective
 from jflex.methods.preconditioner import FitDiagonal
 
 
@@ -25,18 +25,38 @@ class Majorant(NamedTuple):
 
     @classmethod
     def of(
-        cls, objective: Objective, fit_weights: Array | None, weights: Array, lam: Array, fit: FitDiagonal, circulant: Circulant | None
+        cls,
+        objective: Objective,
+        fit_weights: Array | None,
+        weights: Array,
+        lam: Array,
+        fit: FitDiagonal,
+        circulant: Circulant | None,
     ) -> Self:
         # Weights that only drop a few outliers are not worth a product to follow.
         noise = objective.problem.noise
-        followed = None if circulant is not None and noise is not None and noise.majorises else fit_weights
-        fit_diagonal, penalty_diagonal = fit.under(objective, followed), lam * objective.penalty_diagonal(weights)
+        followed = (
+            None if circulant is not None and noise is not None and noise.majorises else fit_weights
+        )
+        fit_diagonal, penalty_diagonal = (
+            fit.under(objective, followed),
+            lam * objective.penalty_diagonal(weights),
+        )
         if circulant is None:
             diagonal = fit_diagonal + penalty_diagonal
-            return cls(objective, fit_weights, weights, lam, diagonal, lambda r: divide(r, diagonal))
+            return cls(
+                objective, fit_weights, weights, lam, diagonal, lambda r: divide(r, diagonal)
+            )
         local = circulant.local_weights(fit_diagonal)
         diagonal = 2 * circulant.mean * local + penalty_diagonal
-        return cls(objective, fit_weights, weights, lam, diagonal, lambda r: circulant.solve(objective, r, local, weights, lam, diagonal))
+        return cls(
+            objective,
+            fit_weights,
+            weights,
+            lam,
+            diagonal,
+            lambda r: circulant.solve(objective, r, local, weights, lam, diagonal),
+        )
 
     def weigh(self, residual: Array) -> Array:
         return residual if self.fit_weights is None else times(self.fit_weights, residual)

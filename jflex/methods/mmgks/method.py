@@ -74,7 +74,12 @@ class MMGKS(Minimiser):
         probe = (
             Subspace.at(point.over(0 * lam), self.memory) if problem.rule.needs_trace() else None
         )
-        constants = _Constants(objective.null, FitDiagonal.of(objective), Circulant.of(objective), objective.rounding(point))
+        constants = _Constants(
+            objective.null,
+            FitDiagonal.of(objective),
+            Circulant.of(objective),
+            objective.rounding(point),
+        )
         subspace, fit_weights = Subspace.at(point, self.memory), objective.noise_weights(point.Au)
         state = _State(subspace, probe, fit_weights, lam, rule_state(problem), constants)
 
@@ -92,7 +97,9 @@ class MMGKS(Minimiser):
         weights = objective.curvature(
             subspace.iterate.s, k, constants.rounding, not problem.warm_start
         )
-        majorant = Majorant.of(objective, fit_weights, weights, lam, constants.diagonal, constants.circulant)
+        majorant = Majorant.of(
+            objective, fit_weights, weights, lam, constants.diagonal, constants.circulant
+        )
 
         # Enlarge the subspace by the residual of the normal equations, and project onto it.
         projection = project(majorant, subspace)

@@ -73,7 +73,11 @@ def project(
         descent = pull - resistance if free is None else jnp.where(free, pull - resistance, 0)
     # Scaling the iterate, or shifting it along the null space, would move entries off their bounds.
     unheld = like(True if free is None else free.all(), size)
-    basis = [iterate.over(size), majorant.direction(descent, times(unheld, pull), free), *subspace.steps]
+    basis = [
+        iterate.over(size),
+        majorant.direction(descent, times(unheld, pull), free),
+        *subspace.steps,
+    ]
 
     misfit = norm(times(root_weights, b - iterate.Au))
     fit = gram([*(v.Au for v in basis), divide(b - iterate.Au, misfit)], fit_weights)

@@ -41,7 +41,9 @@ class Differences(AbstractTransform):
     def _laplacian(self, shape: Shape, frequencies: tuple[Array, ...]) -> Array:
         """The eigenvalues of ∇ᴴ∇."""
         axes = image_axes(self.axes, shape)
-        terms = [self._per_length(4 * jnp.sin(jnp.pi * frequencies[i]) ** 2, i, 2, shape) for i in axes]
+        terms = [
+            self._per_length(4 * jnp.sin(jnp.pi * frequencies[i]) ** 2, i, 2, shape) for i in axes
+        ]
         return sum(terms[1:], terms[0])
 
     def _per_length(self, x: Array, axis: int, power: int = 1, shape: Shape | None = None) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide, eps, like, norm, normalise, square_root, times, varying
+from jflex._numerics import divide, eps, norm, normalise, square_root, times, varying
 from jflex._problem import Problem
 from jflex.priors.base import evaluate
 from jflex.rules.held_out.trials import Trials
@@ -69,11 +69,15 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
         states, x = lax.fori_loop(jnp.int32(0), jnp.int32(_STEPS), step, (climb.states, climb.x))
         predictions = trials.predict(x)
         errors = trials.errors(predictions)
-        if trials.own_loss:  # its mean is about 1 for a good fit, so half its change is like a log's
+        if (
+            trials.own_loss
+        ):  # its mean is about 1 for a good fit, so half its change is like a log's
             score = climb.scores[j - 1] + trials.change_of_loss(climb.predictions, predictions) / 2
             score = jnp.where(j == climb.first, 0, score)
         else:
-            held, shown = (jnp.log(e + eps(e) ** 2) for e in (errors, trials.errors(predictions, shown=True)))
+            held, shown = (
+                jnp.log(e + eps(e) ** 2) for e in (errors, trials.errors(predictions, shown=True))
+            )
             score = held - _PER_HALVING * level - _PER_CLOSER_FIT * shown
 
         # Until x predicts better than a constant, λ may be so large that nothing depends on it.
@@ -90,9 +94,6 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
     tables = jnp.zeros(_RUNGS, unit.dtype), jnp.zeros((_RUNGS, len(blind)), unit.dtype)
     start = _Climb(states, x, predictions, zero, zero, top, *tables, jnp.array(False))
     end = lax.while_loop(lambda c: ~c.done & (c.rung < _RUNGS), rung, varying(start))
-    import os
-    if os.environ.get("DBG"):
-        import jax; jax.debug.print("@ {} {} {} {}", end.first, end.rung, end.levels, jnp.where(end.scores==0,0,end.scores - end.scores[end.rung-1]).T*100)
 
     kinds = [_best_level(end, scores) for scores in end.scores.T]
     # Bands that want a larger λ than scattered data do have met errors that neighbours share.

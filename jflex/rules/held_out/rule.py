@@ -1,17 +1,19 @@
 """The rule behind `lam=None`, and the two rules that it hands over to."""
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._closures import as_constant
-from jflex._numerics import divide
+from jflex._numerics import divide, inner, like, norm, normalise
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Fixed, Rule
+from jflex.rules.discrepancy import excess
 from jflex.rules.fit import unexplained
-from jflex.rules.held_out.best_step import best_step
+from jflex.rules.held_out.best_step import best_stop
 from jflex.rules.held_out.ladder import descend, unit_of_lam
 from jflex.rules.held_out.trials import Trials
 from jflex.rules.stopping import StopContext, StoppingRule
@@ -31,8 +33,9 @@ class HeldOut(Rule):
 
     With `MMGKS` the trial comes down from a large λ, in at most 224 steps that `max_steps` does not
     count. If `max_steps` is above 32, the solve goes on from the trial's x, and its derivative is
-    that of the minimiser, as with `gradient="implicit"`. With a flexible method the trial finds the
-    best step for λ = 0, and from there on λ holds the residual norm where it is.
+    that of the minimiser, as with `gradient="implicit"`. With a flexible method the trial runs
+    with λ = 0. It gives a residual norm for the discrepancy principle, and a last step in case the
+    solve does not reach that.
 
     For a gradient the choice counts as fixed, except that λ follows the units of the problem.
     """
@@ -45,7 +48,7 @@ class HeldOut(Rule):
 
     def prepared_for(self, problem: Problem, method: "Method") -> Rule:
         if method.minimises is None:
-            return FromStep(as_constant(lambda: best_step(Trials(problem, method))))
+            return Stopped(*as_constant(lambda: best_stop(Trials(_levelled(problem), method))))
         unit = unit_of_lam(problem)
         level, x = as_constant(lambda: descend(Trials(problem, method), unit))
         return Validated(unit * 2**level, x if problem.max_steps > _UNROLLED else None)
@@ -63,34 +66,47 @@ class Validated(Fixed):
         return True
 
     def distrusts(self, problem: Problem, x: Array) -> Array:
-        return unexplained(problem, x)
+        return jnp.array(False) if self.x is None else unexplained(problem, x)
 
 
-class FromStep(Rule):
-    """λ = 0 up to a step, and after it the λ that keeps the residual norm of that step."""
+class Stopped(Rule):
+    """The discrepancy principle at a relative `level`, or at the residual norm of the last `step`
+    if that is higher."""
 
     step: Array
+    level: Array
 
     def init(self) -> PyTree:
         return jnp.zeros(())
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        early = projected.step <= self.step
-        level = jnp.where(early, projected.residual_norm(jnp.zeros_like(state)), state)
-        lam = projected.root(lambda p, lam, level: divide(p.residual_norm(lam) - level, p.data_norm), level)
-        return jnp.where(early, 0, lam), level
+        aim = jnp.maximum(self.level * projected.data_norm, state)
+        floor = projected.residual_norm(jnp.zeros_like(aim))
+        return projected.root(excess, aim), jnp.where(projected.step == self.step, floor, state)
 
     def default_stop(self) -> StoppingRule:
-        return After(self.step)
+        return Regularised(self.step)
 
     def distrusts(self, problem: Problem, x: Array) -> Array:
-        return unexplained(problem, x)
+        return (self.step < problem.max_steps) & unexplained(problem, x)
 
 
-class After(StoppingRule):
-    """Stop one step after this one."""
+class Regularised(StoppingRule):
+    """Stop at the first λ above zero, or one step after this one."""
 
     step: Array
 
     def should_stop(self, context: StopContext) -> Array:
-        return context.step > self.step
+        return (context.history.lam[context.step - 1] > 0) | (context.step > self.step)
+
+
+def _levelled(problem: Problem) -> Problem:
+    """The problem, started from a constant if b is little else. A solve finds such an offset in
+    one step, but a trial would spend all of its own on the holes that held-out data leave in it."""
+    if problem.warm_start:
+        return problem
+    direction, length = normalise(like(problem.A(jnp.ones_like(problem.x0)), problem.b))
+    fit = inner(direction, problem.b)
+    offset = norm(problem.b - fit * direction) < 0.1 * norm(problem.b)
+    x0 = problem.x0 + jnp.where(offset, divide(fit, length), 0)
+    return dataclasses.replace(problem, x0=x0, warm_start=True)

@@ -47,5 +47,7 @@ def _banded_axes(problem: Problem) -> list[int]:
 
 
 def _bands(shape: Shape, axes: list[int]) -> Array:
-    inside = [(lax.broadcasted_iota(jnp.int32, shape, i) + _PERIOD // 2) % _PERIOD < _BAND for i in axes]
+    inside = [
+        (lax.broadcasted_iota(jnp.int32, shape, i) + _PERIOD // 2) % _PERIOD < _BAND for i in axes
+    ]
     return jnp.stack(inside).any(axis=0)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide, like, norm, square_root, times, varying
+from jflex._numerics import abs2, divide, like, norm, square_root, times, varying
 from jflex._problem import Problem
 from jflex.rules.base import Fixed
 from jflex.rules.held_out.split import split
@@ -22,6 +22,9 @@ class Trials:
 
     def __init__(self, problem: Problem, method: "Method") -> None:
         self.problem, self.method, self.held = problem, method, split(problem)
+        self.shown = ~self.held.any(axis=1, keepdims=True)
+        if problem.weights is not None:
+            self.shown &= (problem.weights > 0)[None, None]
         self.noise = problem.noise
         # An absolute error shrugs off outliers. But it favours the median, which for skewed noise
         # such as counts is not the mean. So such a model is judged by its own loss.
@@ -33,7 +36,9 @@ class Trials:
 
         def one(held: Array) -> tuple[PyTree, Array]:
             state, iterate = self.method.init(self._shown(held, 0), capacity)
-            return jax.tree.map(lambda a: like(a, jnp.asarray(a)), state), like(iterate.x, self.problem.x0)
+            return jax.tree.map(lambda a: like(a, jnp.asarray(a)), state), like(
+                iterate.x, self.problem.x0
+            )
 
         return varying(self._each(one, self.held), self.problem)
 
@@ -53,13 +58,18 @@ class Trials:
     def errors(self, predictions: Array, *, shown: bool = False) -> Array:
         """For each kind of held-out data, or for the data `shown`, the mean absolute error. It is
         in standard deviations if a noise model gives those, and else over ‖b‖."""
-        where = ~self.held.any(axis=1, keepdims=True) if shown else self.held
+        where = self.shown if shown else self.held
         residuals = jnp.abs(self.problem.b[None] - predictions)
         if self.own_loss:
             return _mean(square_root(self._weights(predictions)) * residuals, where)
         if self.noise is not None:  # outliers would swamp even absolute errors
             return _mean(jnp.sqrt(divide(residuals, self.unit)), where) ** 2
         return _mean(divide(residuals, self.unit), where)
+
+    def relative_residual(self, predictions: Array) -> Array:
+        """‖Ax − b‖ / ‖b‖, were all the data fitted as those shown are."""
+        squares = abs2(divide(self.problem.b[None] - predictions, self.unit))
+        return jnp.sqrt(self.problem.data_size * _mean(squares, self.shown)[0])
 
     def change_of_loss(self, before: Array, after: Array) -> Array:
         """For each kind, how much the noise model's mean loss rose between two predictions."""
