@@ -1,75 +1,110 @@
-"""How `lam=None` and its alternatives compare with knowing the noise norm.
+"""How `lam=None` compares with the best λ, or the best step, found with the truth.
 
-python benchmarks/automatic.py
+python benchmarks/automatic.py [errors] [cost] [--draw 1]
 """
 
+import argparse
 from collections import defaultdict
+from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.fft
-import scipy.special
-from common import error_of, table
-from noise_set import LEVELS, Case, cases
+from automatic_set import Trial, trials
+from common import race, table
 
 import jflex
 from jflex import problems
 
 
-def wavelet_median(b: np.ndarray) -> float:
-    """The classic estimate of ‖e‖: the median size of b's finest Haar details."""
-    for axis in range(b.ndim):
-        b_even, b_odd = (b.take(range(i, b.shape[axis] // 2 * 2, 2), axis) for i in (0, 1))
-        b = (b_even - b_odd) / np.sqrt(2)
-    return np.median(np.abs(b)) / scipy.special.ndtri(0.75) * np.sqrt(b.size * 2**b.ndim)
+class Result(NamedTuple):
+    ratio: float  # of the error to the best
+    name: str
+    converged: bool
+    drift: float  # how much twice the steps change the error
+    poor_fit: bool
 
 
-def colour(residual: np.ndarray) -> float:
-    """The energy of the normalised autocorrelation, which is least for white noise."""
-    power = np.abs(scipy.fft.fftn(residual.astype(float))) ** 2
-    return np.sum(power**2) / np.sum(power) ** 2
+def least_error(trial: Trial, lam: float) -> float:
+    """The error of 200 steps at the best fixed λ, on a grid of half octaves that starts at this."""
+
+    def error(lam: float) -> float:
+        options = {"method": jflex.MMGKS(), "max_steps": 200, "x_true": trial.x} | trial.options
+        return float(jflex.solve(trial.A, trial.b, lam=lam, **options).history.error[-1])
+
+    least = error(lam)
+    for factor in (2**0.5, 2**-0.5):
+        misses, value = 0, lam
+        while misses < 2:
+            found = error(value := value * factor)
+            misses, least = (0 if found < 0.999 * least else misses + 1), min(least, found)
+    return least
 
 
-def ratios(case: Case, method: jflex.Method, level: float, seed: int) -> dict[str, float]:
-    """Each approach's error over the error with the true noise norm."""
-    b, noise_norm = problems.add_noise(case.A(case.x), level, seed=seed)
-    flexible = isinstance(method, jflex.FLSQR)
-    prior = case.prior if flexible or "spikes" in case.name or "stars" in case.name else jflex.TV()
+def judged(trial: Trial, method: jflex.Method) -> Result:
+    options = trial.options if method.minimises else {"prior": trial.sparse}
+    options = options | {"method": method, "x_true": trial.x}
+    solution = jflex.solve(trial.A, trial.b, **options)
+    error, steps = float(solution.history.error[-1]), int(solution.steps)
+    if method.minimises:
+        best = least_error(trial, float(solution.lam))
+    else:
+        best = float(jflex.solve(trial.A, trial.b, lam=0, stop=None, **options).history.error.min())
+    longer = jflex.solve(trial.A, trial.b, stop=None, max_steps=200, **options)
+    drift = abs(float(longer.history.error[2 * steps - 1]) / error - 1)
+    ended = (
+        solution.status == status for status in (jflex.Status.CONVERGED, jflex.Status.POOR_FIT)
+    )
+    return Result(error / best, trial.name, bool(next(ended)), drift, bool(next(ended)))
 
-    def run(lam: jflex.Rule | None) -> jax.Array:
-        return jflex.solve(case.A, b, prior=prior, method=method, lam=lam).x
 
-    found = {
-        "`lam=None`": run(None),
-        "wavelet median": run(jflex.Discrepancy(wavelet_median(np.asarray(b)))),
-    }
-    if flexible:
-        sweep = [run(jflex.Discrepancy(v * np.linalg.norm(b))) for v in np.geomspace(5e-4, 0.3, 12)]
-        found["whitest residual"] = min(sweep, key=lambda x: colour(np.asarray(case.A(x) - b)))
-    known = error_of(run(jflex.Discrepancy(noise_norm)), case.x)
-    return {name: error_of(x, case.x) / known for name, x in found.items()}
+def errors(draw: int) -> None:
+    results, last = defaultdict(list), None
+    for trial in trials(draw):
+        if trial.family != last:
+            jax.clear_caches()
+        last = trial.family
+        for method in (jflex.MMGKS(), jflex.FLSQR())[: 1 if trial.sparse is None else 2]:
+            result = judged(trial, method)
+            for family in (trial.family, "**all**"):
+                results[type(method).__name__, family].append(result)
+
+    def row(found: list[Result]) -> tuple[object, ...]:
+        ratios, worst = np.array([result.ratio for result in found]), max(found)
+        counts = [
+            np.sum(ratios <= 1.25),
+            *np.sum([(r.converged, r.drift < 0.03, r.poor_fit) for r in found], 0),
+        ]
+        return len(found), f"{np.median(ratios):.2f}", *counts, f"{worst.ratio:.2f}: {worst.name}"
+
+    header = "method", "problems", "trials", "median", "within 1.25", "converged", "settled"
+    order = sorted(results, key=lambda key: (key[0] != "MMGKS", key[1] == "**all**"))
+    table((*header, "poor fit", "worst"), ((*key, *row(results[key])) for key in order))
+
+
+def cost() -> None:
+    def row(name: str, example: problems.Example, prior: jflex.Prior) -> tuple[str, ...]:
+        def run(lam: jax.Array | None) -> jflex.Solution:
+            return jflex.solve(example.A, example.b, prior=prior, lam=lam)
+
+        lam = run(None).lam
+        automatic, handed = race(lambda: run(None), lambda: run(lam), rounds=3)
+        return name, f"{automatic:.2f} s", f"{handed:.2f} s", f"{automatic / handed:.1f}"
+
+    haar = jflex.Lp(1, transform=jflex.Wavelet())
+    rows = (
+        row(f"{name}, {label}", example, prior)
+        for name, example in (("Photograph", problems.photograph()), ("CT", problems.tomography()))
+        for label, prior in (("`TV()`", jflex.TV()), ("FLSQR on Haar", haar))
+    )
+    table(("problem", "`lam=None`", "handed that λ", "ratio"), rows)
 
 
 if __name__ == "__main__":
-    results = defaultdict(list)
-    for number, case in enumerate(cases()):
-        for method in (jflex.FLSQR(), jflex.MMGKS()):
-            for index, level in enumerate(LEVELS):
-                for approach, ratio in ratios(case, method, level, 10 * number + index).items():
-                    entry = ratio, f"{case.name}, {100 * level:g}%"
-                    family = case.family if approach == "`lam=None`" else "all"
-                    results[type(method).__name__, approach, family].append(entry)
-        if case.family != "blur":
-            jax.clear_caches()
-
-    def summary(entries: list[tuple[float, str]]) -> tuple[str, ...]:
-        values, (worst, where) = np.array([ratio for ratio, _ in entries]), max(entries)
-        return (
-            f"{np.sum(values <= 1.25)} of {len(values)}",
-            f"{np.median(values):.2f}",
-            f"{worst:.2f}",
-            where,
-        )
-
-    header = "method", "approach", "problems", "within 25%", "median", "worst", "worst case"
-    table(header, ((*key, *summary(entries)) for key, entries in sorted(results.items())))
+    parser = argparse.ArgumentParser()
+    parser.add_argument("sections", nargs="*", default=["errors", "cost"])
+    parser.add_argument("--draw", type=int, choices=(1, 2), default=2)
+    arguments = parser.parse_args()
+    if "errors" in arguments.sections:
+        errors(arguments.draw)
+    if "cost" in arguments.sections:
+        cost()

@@ -2,7 +2,7 @@
 
 There are two draws, which share no image, size or seed. The rule was developed on the first, and
 the figures that we publish are from the second. Blurs are cut from a larger scene by SciPy, and
-scans and k-space are made on a finer grid, so that the operator that inverts them did not make them.
+scans and k-space are made on a finer grid, so the operator that inverts them did not make them.
 """
 
 from collections.abc import Iterator

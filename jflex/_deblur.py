@@ -21,6 +21,10 @@ from jflex.operators.blur import MOST_CHANNELS, Blur
 from jflex.operators.convolution import extend_from_frame
 from jflex.priors.transforms import AbstractTransform
 from jflex.priors.tv import TV
+from jflex.rules.held_out import HeldOut
+
+_SOFTNESS = 0.07  # a photograph shades gently where a phantom is flat
+_SAFETY = 1.7  # a measured PSF is never exact, and x can hide its errors from held-out data
 
 
 def deblur(
@@ -59,9 +63,11 @@ def deblur(
     prior, method = options.get("prior"), options.get("method")
     options["prior"] = jax.tree.map(
         lambda node: node.with_default_axes(axes) if _is_transform(node) else node,
-        TV() if prior is None else prior,
+        TV(smoothing=_SOFTNESS) if prior is None else prior,
         is_leaf=_is_transform,
     )
+    if options.get("lam") is None:
+        options["lam"] = HeldOut(safety=_SAFETY)
     if method is None or getattr(method, "takes_noise", False):
         options.setdefault("noise", Outliers())
     noise = options.get("noise")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape, is_traced
-from jflex._numerics import at_least_as_long, eps, like, norm, times
+from jflex._numerics import at_least_as_long, eps, like, norm, times, typical
 from jflex.priors.base import Prior, WeightContext, evaluate, transform_of
 from jflex.priors.transforms import AbstractTransform
 
@@ -130,6 +130,25 @@ class Joined(AbstractTransform):
 
     def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
         return self._total(curvature, shape, lambda part, piece: part.gram_diagonal(piece, shape))
+
+    def gram_spectrum(
+        self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
+    ) -> Array | None:
+        pairs = list(
+            zip(
+                self.parts,
+                _pieces(curvature, _shapes(iter(self.parts), jnp.zeros(shape, curvature.dtype))),
+                strict=True,
+            )
+        )
+        spectra = [part.gram_spectrum(piece, frequencies, shape) for part, piece in pairs]
+        if all(spectrum is None for spectrum in spectra):
+            return None
+        flat = (typical(part.gram_diagonal(piece, shape)) for part, piece in pairs)
+        first, *others = (
+            level if own is None else own for own, level in zip(spectra, flat, strict=True)
+        )
+        return sum(others, first)
 
     def _total(
         self, s: Array, shape: Shape, fn: Callable[[AbstractTransform, Array], Array]

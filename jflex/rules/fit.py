@@ -16,7 +16,7 @@ def unexplained(problem: Problem, x: Array) -> Array:
     """Whether the residual is unlike noise, by enough to matter.
 
     No model is exact, and pixels alone leave a sharp edge unexplained. So the part of the residual
-    that is not noise must be much of it and reach 0.8% of the signal, or else reach 3%. A noise
+    that is not noise must be a quarter of it and reach 0.8% of the signal, or else reach 3%. A noise
     model is there to bear some misfit, so under one it must reach 5%.
     """
     prediction = like(problem.A(x), problem.b)
@@ -33,7 +33,7 @@ def unexplained(problem: Problem, x: Array) -> Array:
     size = jnp.sqrt(share) * divide(misfit, jnp.maximum(signal, 1e-4 * norm(b)))
     if problem.noise is not None:
         return (share > 0.05) & (size > 0.05)
-    return ((share > 0.35) & (size > 0.008)) | ((share > 0.05) & (size > 0.03))
+    return ((share > 0.25) & (size > 0.008)) | ((share > 0.05) & (size > 0.03))
 
 
 def _wild_share(sizes: Array, counted: Array, slack: Array) -> Array:

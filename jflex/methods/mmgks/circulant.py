@@ -36,7 +36,7 @@ class Circulant(eqx.Module):
             return None
         penalty = jax.eval_shape(
             lambda x: problem.transform.gram_spectrum(
-                problem.transform(x).real, _frequencies(shape, x)
+                problem.transform(x).real, _frequencies(shape, x), shape
             ),
             problem.x0,
         )
@@ -79,7 +79,7 @@ class Circulant(eqx.Module):
         """Roughly, the solution of the normal equations that have this diagonal."""
         real, grid = not jnp.iscomplexobj(residual), [self.grid[i] for i in self.axes]
         frequencies = _frequencies(self.grid, residual, self.axes[-1] if real else None)
-        penalty = objective.transform.gram_spectrum(weights, frequencies)
+        penalty = objective.transform.gram_spectrum(weights, frequencies, residual.shape)
         assert penalty is not None
         # Where neither term holds a frequency down, inverting would only raise the noise.
         floor = jnp.where(lam > 0, 1e-3, 1) * self.mean

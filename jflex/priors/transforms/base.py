@@ -61,7 +61,9 @@ class AbstractTransform(eqx.Module):
         """Ψ⁻ᴴx, given the shape of s."""
         return self(x)
 
-    def gram_spectrum(self, curvature: Array, frequencies: tuple[Array, ...]) -> Array | None:
+    def gram_spectrum(
+        self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
+    ) -> Array | None:
         """The eigenvalues of Ψᴴ diag(curvature) Ψ at these frequencies along each axis, were the
         curvature everywhere its typical value; or None unless Ψ is made of convolutions."""
         return None

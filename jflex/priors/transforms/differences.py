@@ -85,8 +85,10 @@ class Gradient(Differences):
     def null_space(self, x: Array) -> Projection:
         return Mean(image_axes(self.axes, x.shape))
 
-    def gram_spectrum(self, curvature: Array, frequencies: tuple[Array, ...]) -> Array:
-        return typical(curvature) * self._laplacian(curvature.shape[1:], frequencies)
+    def gram_spectrum(
+        self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
+    ) -> Array:
+        return typical(curvature) * self._laplacian(shape, frequencies)
 
     def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
         return self._gather(curvature, 2)
@@ -119,8 +121,10 @@ class Hessian(Differences):
     def null_space(self, x: Array) -> Projection:
         return Plane(image_axes(self.axes, x.shape))
 
-    def gram_spectrum(self, curvature: Array, frequencies: tuple[Array, ...]) -> Array:
-        return typical(curvature) * self._laplacian(curvature.shape[1:], frequencies) ** 2
+    def gram_spectrum(
+        self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
+    ) -> Array:
+        return typical(curvature) * self._laplacian(shape, frequencies) ** 2
 
     def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
         return self._gather(curvature, 2)

@@ -4,9 +4,10 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex._closures import as_constant
+from jflex._inputs import as_positive
 from jflex._numerics import divide, inner, like, norm, normalise
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
@@ -38,7 +39,16 @@ class HeldOut(Rule):
     solve does not reach that.
 
     For a gradient the choice counts as fixed, except that λ follows the units of the problem.
+
+    Args:
+        safety: A factor on the λ that `MMGKS` is given. An error in A that x can absorb, such as
+            a PSF of slightly the wrong shape, is one that no held-out data can show.
     """
+
+    safety: Array
+
+    def __init__(self, *, safety: ArrayLike = 1.0) -> None:
+        self.safety = as_positive("safety", safety)
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
         raise ValueError(
@@ -51,7 +61,9 @@ class HeldOut(Rule):
             return Stopped(*as_constant(lambda: best_stop(Trials(_levelled(problem), method))))
         unit = unit_of_lam(problem)
         level, x = as_constant(lambda: descend(Trials(problem, method), unit))
-        return Validated(unit * 2**level, x if problem.max_steps > _UNROLLED else None)
+        return Validated(
+            self.safety * unit * 2**level, x if problem.max_steps > _UNROLLED else None
+        )
 
 
 class Validated(Fixed):

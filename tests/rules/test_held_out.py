@@ -1,0 +1,173 @@
+"""`lam=None`, on problems that are not in the benchmark's sets, against the best λ or step."""
+
+import cases
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import skimage.data
+import skimage.transform
+from helpers import check_gradient, data_file, gap, random, slow, small_problem
+
+import jflex
+from jflex import FLSQR, MMGKS, TV, Lp, Status, problems, solve
+
+PICTURE = (
+    skimage.transform.resize(skimage.data.clock(), (68, 76)) + 0.3 * problems.shepp_logan(76)[4:-4]
+)
+KEEP = random(PICTURE.shape, 3) < 0.2
+
+
+def make(kind):
+    """A, noisy data, the truth, and a prior."""
+    x, prior, level = PICTURE, TV(), 0.03
+    if kind == "blur":
+        A, level = jflex.Blur(problems.motion_psf(7, angle=1), x.shape), 0.01
+    elif kind == "CT":
+        x = problems.shepp_logan(48)
+        A = jflex.ParallelBeam(x.shape, np.arange(33) * np.pi / 33)
+    elif kind == "matrix":
+        A, x, prior = (
+            jflex.as_operator(random((60, 45))),
+            random(45) * (np.arange(45) % 9 == 0),
+            Lp(1),
+        )
+    else:
+        functions = {
+            "denoise": lambda u: u,
+            "inpaint": lambda u: jnp.where(KEEP, u, 0),
+            "fft": lambda u: jnp.fft.fft2(u, norm="ortho")[np.r_[:9, 11:58:3, 60:68]],
+        }
+        A = jflex.as_operator(functions[kind], in_shape=x.shape)
+    b = np.asarray(problems.add_noise(A(x), level, seed=5)[0])
+    return A, b.astype("c8" if kind == "fft" else "f4"), x, prior
+
+
+@pytest.mark.full_size
+@pytest.mark.parametrize(
+    "kind", ["denoise", "matrix", *map(slow, ["blur", "CT", "inpaint", "fft"])]
+)
+def test_near_the_best_lam(kind):
+    A, b, x, prior = make(kind)
+    found = solve(A, b, prior=prior, method=MMGKS())
+    grid = float(found.lam) * 2.0 ** np.arange(-4, 5)
+    best = min(gap(solve(A, b, prior=prior, method=MMGKS(), lam=lam).x, x) for lam in grid)
+    assert gap(found.x, x) < 1.2 * best and found.status == Status.CONVERGED
+    np.testing.assert_array_equal(solve(A, b, prior=prior, method=MMGKS()).x, found.x)
+
+
+@pytest.mark.parametrize(("kind", "offset"), [("blur", 0), ("blur", 1000), slow("CT", 0)])
+def test_near_the_best_step(kind, offset):
+    A, b, x, _ = make(kind)
+    found = solve(A, b + offset, lam=jflex.HeldOut())
+    best = solve(A, b + offset, lam=0, stop=None, x_true=x + offset).history.error.min()
+    assert (
+        gap(found.x, x + offset) < 1.2 * best and found.lam > 0 and found.status == Status.CONVERGED
+    )
+
+
+@pytest.mark.slow
+def test_wavelet_denoising_gets_a_method_that_can():
+    A, b, x, _ = make("denoise")
+    assert gap(solve(A, b, prior=Lp(1, transform=jflex.Wavelet())).x, x) < 0.85 * gap(b, x)
+
+
+def test_data_that_say_nothing_of_the_noise_are_taken_as_they_are():
+    b = random(50)
+    assert gap(solve(np.eye(50), b).x, b) < 1e-6
+    assert not solve(np.eye(50), 0 * b).x.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [FLSQR(), MMGKS()], ids=["FLSQR", "MMGKS"])
+@pytest.mark.parametrize("rows", [1, 3])
+def test_the_fewest_data(method, rows):
+    found = solve(random((rows, 2)), random(rows, 1), method=method)
+    assert np.isfinite(found.x).all() and found.residual_norm <= 1.001 * np.linalg.norm(
+        random(rows, 1)
+    )
+
+
+@pytest.mark.slow
+def test_a_column_in_other_units():
+    A, x = random((40, 20)) * np.r_[1e4, np.ones(19)], np.r_[0, 0, 1, 0, -2, 3, np.zeros(14)]
+    assert gap(solve(A, problems.add_noise(A @ x, 0.01)[0].astype("f4")).x, x) < 0.03
+
+
+@pytest.mark.slow
+def test_under_jit_vmap_and_grad_in_float32():
+    """With TV the solve is homogeneous in b, so that ⟨∇loss, b⟩ = 2 loss."""
+    P = small_problem(noise=0.1, decay=1)
+    data = np.stack([P.b, 1024 * P.b, P.b + 0.03 * random(40)]).astype("f4")
+
+    def loss(b):
+        solution = solve(
+            P.A, b, prior=TV(smoothing=0.1), weights=np.arange(40) > 1, bounds=(0, None)
+        )
+        return jnp.sum(solution.x**2), solution.lam
+
+    (values, lam), slopes = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True)))(data)
+    assert slopes.dtype == "f4" and float(lam[1] / lam[0]) == pytest.approx(1024, rel=1e-4)
+    np.testing.assert_allclose(np.sum(slopes * data, axis=1), 2 * values, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_short_solve_has_its_exact_derivative():
+    P = small_problem(noise=0.1)
+
+    def loss(p):
+        return jnp.sum(solve(p["A"], p["b"], prior=TV(p["p"], smoothing=0.1), max_steps=6).x ** 2)
+
+    check_gradient(loss, {"A": P.A, "b": P.b, "p": 1.2})
+
+
+def test_a_poor_fit_names_its_likely_causes():
+    A, b, *_ = make("blur")
+    b[[9, 30, 50], [11, 60, 33]] = 6
+    found = solve(A, b, lam=jflex.HeldOut())
+    assert found.status == Status.POOR_FIT and found.message.isascii()
+    assert all(cure in found.message for cure in ("boundary='unknown'", "psf", "Outliers()"))
+    assert "boundary" not in "".join(
+        (2 * jflex.Blur(A.psf, b.shape, boundary="unknown")).likely_faults()
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["centre", "wide"])
+def test_a_scan_that_the_geometry_does_not_explain(fault):
+    degrees = np.arange(0, 180, 3.0)
+    b = skimage.transform.radon(problems.shepp_logan(73 if fault == "wide" else 49), degrees).T
+    b = b[:, 12:-12] if fault == "wide" else np.roll(b, 2, axis=1)
+    found = solve(jflex.ParallelBeam((49, 49), np.deg2rad(degrees), detectors=49), b, prior=TV())
+    assert (
+        found.status == Status.POOR_FIT and "center" in found.message and "wider" in found.message
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.full_size
+def test_a_plain_solve_is_better_than_its_input_or_says_so():
+    for flaw in cases.FLAWS:
+        b, psf, score = cases.flawed(flaw)
+        found = solve(jflex.Blur(psf, b.shape), b)
+        assert score(found.x) < score(b) or found.status == Status.POOR_FIT, flaw
+        assert flaw not in ("none", "offset") or found.status == Status.CONVERGED
+
+
+@pytest.mark.slow
+@pytest.mark.full_size
+def test_denoising_set12(standard_promotion):
+    identity, scores = jflex.as_operator(lambda u: u, in_shape=(256, 256)), []
+    for x in np.load(data_file("set12.npz")).values():
+        A = identity if len(x) == 256 else jflex.Blur([[1]], x.shape)
+        found = solve(A, (x + 25 * random(x.shape)).astype("f4"), prior=TV()).x
+        scores.append(10 * np.log10(255**2 / np.mean((found - x) ** 2)))
+    assert np.mean(scores) >= 27.8
+
+
+@pytest.mark.slow
+@pytest.mark.full_size
+def test_a_star_field():
+    counts, psf, score = cases.stars()
+    options = {"noise": jflex.Poisson(background=2), "bounds": (0, None)}
+    assert score(solve(jflex.Blur(psf, counts.shape), counts.astype("f4"), **options).x) <= 0.08
