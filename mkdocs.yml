@@ -36,6 +36,9 @@ nav:
   - index.md
   - Using it:
       - quickstart.md
+      - pictures.md
+      - scanners.md
+      - automatic.md
       - choosing.md
       - batching.md
       - training.md

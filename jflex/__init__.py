@@ -22,7 +22,10 @@ from jflex.noise.poisson import Poisson
 from jflex.operators.base import Operator
 from jflex.operators.blur import Blur
 from jflex.operators.convert import as_operator, check_adjoint
+from jflex.operators.fan_beam import FanBeam
+from jflex.operators.fourier import Fourier
 from jflex.operators.parallel_beam import ParallelBeam
+from jflex.operators.stacked import stack
 from jflex.priors.base import Prior, Reweighted, WeightContext
 from jflex.priors.lp import GroupLp, Lp
 from jflex.priors.transforms import DCT, Gradient, Transform
@@ -50,6 +53,8 @@ __all__ = [
     "Blur",
     "Decomposition",
     "Discrepancy",
+    "FanBeam",
+    "Fourier",
     "Gradient",
     "GroupLp",
     "HeldOut",
@@ -84,6 +89,7 @@ __all__ = [
     "check_adjoint",
     "deblur",
     "solve",
+    "stack",
 ]
 
 

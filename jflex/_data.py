@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jflex._inputs import Shape, as_array, as_numbers, is_traced, require_broadcast
 from jflex.noise.base import NoiseModel
+from jflex.operators.base import Operator
 
 
 def unmask(name: str, value: Any) -> tuple[Array, np.ndarray | None]:
@@ -17,15 +18,15 @@ def unmask(name: str, value: Any) -> tuple[Array, np.ndarray | None]:
     return as_array(name, value if kept is None else value.data, finite=False), kept
 
 
-def as_weights(weights: Any, kept: np.ndarray | None, shape: Shape) -> Array | None:
-    """`weights` in b's shape, and zero wherever b is masked."""
+def as_weights(weights: Any, kept: Any, shape: Shape) -> Array | None:
+    """`weights` in b's shape, and zero wherever b is not `kept`."""
     if weights is None and kept is None:
         return None
     weights = as_numbers(
         "weights", 1 if weights is None else weights, lambda w: w >= 0, "zero or positive"
     )
     require_broadcast("weights", weights.shape, shape, "b")
-    numpy = jnp if is_traced(weights) else np
+    numpy = jnp if is_traced(weights) or is_traced(kept) else np
     weights = numpy.broadcast_to(weights if kept is None else numpy.where(kept, weights, 0), shape)
     if not is_traced(weights) and not weights.any():
         raise ValueError(
@@ -35,8 +36,8 @@ def as_weights(weights: Any, kept: np.ndarray | None, shape: Shape) -> Array | N
     return weights
 
 
-def check_data(b: Array, weights: Array | None, noise: NoiseModel | None) -> None:
-    """Raise if data that count are not finite, or cannot have this noise."""
+def check_data(A: Operator, b: Array, weights: Array | None, noise: NoiseModel | None) -> None:
+    """Raise if data that count are not finite, or cannot have this noise or come from A."""
     if is_traced(b) or is_traced(weights):
         return
     with jax.ensure_compile_time_eval():
@@ -47,6 +48,8 @@ def check_data(b: Array, weights: Array | None, noise: NoiseModel | None) -> Non
                 f"b holds NaN or infinity as {b.dtype}{where} ({bad} of {b.size} entries). "
                 "Replace those entries, or give them weights of zero, as np.isfinite(b) does."
             )
+        if not any(map(is_traced, jax.tree.leaves(A))):
+            A.check_data(np.asarray(counted))
         if noise is not None and not any(map(is_traced, jax.tree.leaves(noise))):
             noise.check_data(np.asarray(counted))
 

@@ -81,9 +81,11 @@ def solve(
     bare = not isinstance(A, Operator)
     A = operator_for(A, b.shape, None if x0 is None else x0.shape)
     b = fit_shape("b", b, A.out_shape, "output", matrix=bare)
-    weights = None if weights is None else weights.reshape(b.shape)
+    weights = as_weights(
+        None if weights is None else weights.reshape(b.shape), A.data_mask(), b.shape
+    )
     _require("noise", noise, NoiseModel, "None, or a model such as jflex.Poisson() or Outliers()")
-    check_data(b, weights, noise)
+    check_data(A, b, weights, noise)
     bounds = as_bounds(bounds, A.in_shape)
     x0, x_true = _like_x("x0", x0, A), None if x_true is None else on_region(A, x_true)
 

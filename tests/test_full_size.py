@@ -6,6 +6,7 @@ import cases
 import h5py
 import numpy as np
 import pytest
+import scipy.ndimage
 from helpers import data_file, gap, run_python
 
 import jflex
@@ -106,6 +107,31 @@ def test_the_tooth_predicts_its_unused_projections():
         for rows in (used, ~used)
     )
     assert gap(rest(jflex.solve(A, sinogram[used], prior=TV()).x), sinogram[~used]) < 0.02
+
+
+def test_limited_angle_scans():
+    scores = []
+    for name in ("ta", "tb", "tc", "td"):
+        sinogram, geometry, upper, score = cases.helsinki(name)
+        options = {"prior": TV(), "bounds": (0, upper), "max_steps": 300}
+        scores.append(score(jflex.solve(jflex.FanBeam(**geometry), sinogram, **options).x))
+    assert np.mean(scores) >= 0.92
+
+
+def test_a_brain_from_eight_coils():
+    kspace, mask, coils, score = cases.brain()
+    found = jflex.solve(jflex.Fourier(mask, coils=coils), kspace, prior=TV())
+    assert score(found.x) <= 0.063 and found.status == jflex.Status.CONVERGED
+
+
+def test_the_bead_is_a_hollow_shell():
+    data = np.load(data_file("bead.npz"))
+    stack, noise = data["stack"].astype("f4"), jflex.Poisson(background=200)
+    x = np.asarray(jflex.deblur(stack, data["psf"], noise=noise, bounds=(0, None)).x)
+    middle = np.array(scipy.ndimage.center_of_mass(x > x.max() / 4))
+    radius = np.linalg.norm(np.indices(x.shape).T - middle, axis=-1).T
+    profile = scipy.ndimage.mean(x, radius.astype(int), np.arange(20))
+    assert x.min() >= 0 and profile[:3].max() < 0.25 * profile.max()
 
 
 LARGE = """

@@ -65,6 +65,14 @@ class Operator(eqx.Module):
         """The kernel, with an axis for each of x's, if A is a convolution; else None."""
         return None
 
+    def data_mask(self) -> Array | None:
+        """Which entries of the output are data, if some are only ever zero. `solve` gives the
+        others weight 0. The default, None, means all."""
+        return None
+
+    def check_data(self, b: np.ndarray) -> None:
+        """Warn or raise if b looks wrong for A. It is not called if either is traced."""
+
     def likely_faults(self) -> tuple[str, ...]:
         """Why A might not explain its data, each with its cure, for the message of `POOR_FIT`.
         The default gathers those of the operators that A is made of."""
@@ -209,6 +217,12 @@ class Composed(Operator):
     def region_of_interest(self, x: Array) -> Array:
         return self.inner.region_of_interest(x)
 
+    def data_mask(self) -> Array | None:
+        return self.outer.data_mask()
+
+    def check_data(self, b: np.ndarray) -> None:
+        self.outer.check_data(b)
+
 
 class Sum(Operator):
     """A + B."""
@@ -236,6 +250,10 @@ class Sum(Operator):
     def linearity(self) -> Linearity:
         first, second = self.first.linearity(), self.second.linearity()
         return first if first == second else "real"
+
+    def data_mask(self) -> Array | None:
+        first, second = self.first.data_mask(), self.second.data_mask()
+        return None if first is None or second is None else first | second
 
 
 class Scaled(Operator):
@@ -267,6 +285,12 @@ class Scaled(Operator):
     def gram_spectrum(self) -> Array | None:
         spectrum = self.operator.gram_spectrum()
         return None if spectrum is None else times(abs2(self.factor), spectrum)
+
+    def data_mask(self) -> Array | None:
+        return self.operator.data_mask()
+
+    def check_data(self, b: np.ndarray) -> None:
+        self.operator.check_data(b)
 
     def region_of_interest(self, x: Array) -> Array:
         return self.operator.region_of_interest(x)

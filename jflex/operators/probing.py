@@ -88,16 +88,15 @@ def warn_of_wrong_adjoint(error: float, cure: str) -> None:
         )
 
 
-def impulse_spectrum(A: Operator, dtype: Any) -> Array:
-    """`gram_spectrum` over the last two axes, from what AᴴA makes of a point in the middle.
+def impulse_spectrum(gram: Callable[[Array], Array], shape: Shape, dtype: Any) -> Array:
+    """`gram_spectrum` of an image, from what AᴴA makes of a point in the middle.
 
     The response is tapered to zero at the edges, which keeps its spectrum positive.
     """
-    height, width = A.in_shape[-2:]
-    point = jnp.zeros(A.in_shape, dtype).at[..., height // 2, width // 2].set(1)
-    taper = np.outer(*(1 - np.abs(np.arange(n) - n // 2) / (n // 2 + 1) for n in (height, width)))
-    grid = fast_size(height * 5 // 4), fast_size(width * 5 // 4)
-    return jnp.abs(jnp.fft.fft2(A.adjoint(A(point)) * jnp.asarray(taper, dtype), grid))
+    point = jnp.zeros(shape, dtype).at[shape[0] // 2, shape[1] // 2].set(1)
+    taper = np.outer(*(1 - np.abs(np.arange(n) - n // 2) / (n // 2 + 1) for n in shape))
+    grid = [fast_size(n * 5 // 4) for n in shape]
+    return jnp.abs(jnp.fft.fft2(gram(point) * jnp.asarray(taper, dtype), grid))
 
 
 def only_samples(A: Operator, x: Array) -> bool:

@@ -1,11 +1,15 @@
-"""The parallel-beam projection and its transpose, each written as a gather.
+"""Projection along rays and its transpose, each written as a gather.
 
 A scatter, which is what JAX would derive for the transpose, is ten times slower on a CPU.
 
-Let a and b be the larger and the smaller of |cos θ| and |sin θ|. A ray that passes a pixel's
-centre at distance u crosses it for a length of clip((a/2 − |u|) / b + ½, 0, 1) / a.
+A ray is the line x cos φ + y sin φ = t. Let a and b be the larger and the smaller of |cos φ| and
+|sin φ|. If it passes a pixel's centre at distance u, it crosses the pixel for a length of
+clip((a/2 − |u|) / b + ½, 0, 1) / a.
+
+Images and sinograms have a last axis of slices here.
 """
 
+import abc
 import math
 from collections.abc import Callable
 
@@ -16,9 +20,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jflex._inputs import Shape
-from jflex._numerics import eps, varying
+from jflex._numerics import batch_max, eps, like, varying
 
 _FUSED = 4  # terms added in one pass
+_TAPS = 2  # rays of a fan that a pixel takes in one pass
 
 
 class Geometry(eqx.Module):
@@ -26,100 +31,208 @@ class Geometry(eqx.Module):
 
     angles: Float[Array, " angles"]
     center: Float[Array, ""]
+    origin: Float[Array, " 2"] | None
     shape: Shape = eqx.field(static=True)
     detectors: int = eqx.field(static=True)
     spacing: float = eqx.field(static=True)
 
-    def directions(self) -> tuple[Array, Array, Array, Array]:
-        """cos θ, sin θ, a and b.
+    @abc.abstractmethod
+    def rays(self) -> tuple[Array, Array, Array]:
+        """cos φ, sin φ and t from the axis, in shapes that broadcast to (angles, detectors)."""
 
-        An angle within rounding of an axis lies on it, and b is kept from zero. So a ray along a
-        pixel's edge gives half of its length to each side, in both directions alike.
-        """
+    @abc.abstractmethod
+    def backproject(self, sinogram: Array) -> Array:
+        """The transpose of `project`: for each pixel, a sum over the few rays that hit it."""
+
+    def project(self, image: Array) -> Array:
+        """The sinogram. A steep ray meets at most two pixels of each row, and a flat one of each
+        column, so this sums over lines: rows for some rays, and columns for the rest."""
+        size, (cos, sin, t), (row, column) = max(self.shape), self.rays(), self._axis()
+        (a, b), steep = _larger_and_smaller(cos, sin), jnp.abs(cos) >= jnp.abs(sin)
+
+        # Line i holds row i and then column i, each between two zeros on either side.
+        halves = [
+            jnp.pad(v, [(0, size - len(v)), (2, 2 + size - v.shape[1]), (0, 0)])
+            for v in (image, image.swapaxes(0, 1))
+        ]
+        lines = jnp.concatenate(halves, axis=1)
+        rises = jnp.roll(lines, -1, axis=1) - lines  # two tables that share an index read fastest
+        half = jnp.where(steep, 0, size + 4).astype(jnp.int32)
+
+        # Along line i, a ray is at index first + i · drift.
+        along, across = jnp.where(steep, cos, -sin), jnp.where(steep, -sin, cos)
+        drift, sharpness = -across / along, a / b
+        first = (
+            t / along + jnp.where(steep, column, row) + 2 - jnp.where(steep, row, column) * drift
+        )
+
+        def cross(i: Array) -> Array:
+            position = jnp.clip(first + i.astype(a.dtype) * drift, 0, size + 2)
+            left = jnp.floor(position)
+            share = jnp.clip((position - left - 0.5) * sharpness + 0.5, 0, 1)
+            index = i * lines.shape[1] + half + left.astype(jnp.int32)
+            return _take(lines, index) + share[..., None] * _take(rises, index)
+
+        return _total(cross, size, _zeros(first.shape, image)) / a[..., None]
+
+    def _turned(self) -> tuple[Array, Array]:
+        """cos θ and sin θ. An angle within rounding of an axis lies on it."""
         noise = 2 * eps(self.angles) * jnp.abs(self.angles)
         cos, sin = (
             jnp.where(jnp.abs(v) <= noise, v - lax.stop_gradient(v), v)
             for v in (jnp.cos(self.angles), jnp.sin(self.angles))
         )
-        larger, smaller = jnp.maximum(abs(cos), abs(sin)), jnp.minimum(abs(cos), abs(sin))
-        return cos, sin, larger, jnp.maximum(smaller, eps(smaller) ** 0.5)
+        return cos, sin
+
+    def _axis(self) -> Array:
+        """The row and column of the rotation axis."""
+        middle = like(jnp.array(self.shape), self.angles) / 2 - 0.5
+        return middle if self.origin is None else self.origin
+
+    def _pixels(self) -> tuple[Array, Array]:
+        """x and y of each pixel, from the axis."""
+        rows, columns = (jnp.arange(n, dtype=self.angles.dtype) for n in self.shape)
+        return columns[None, :] - self._axis()[1], self._axis()[0] - rows[:, None]
+
+    def _offsets(self) -> Array:
+        """Where each detector lies along the row of them."""
+        return (
+            jnp.arange(self.detectors, dtype=self.angles.dtype)[None] - self.center
+        ) * self.spacing
 
 
-def project(geometry: Geometry, image: Array) -> Array:
-    """The sinogram. A steep ray meets at most two pixels of each row, and a flat one of each
-    column, so this sums over lines: rows for some angles, and columns for the rest."""
-    (height, width), size = geometry.shape, max(geometry.shape)
-    cos, sin, a, b = (v[:, None] for v in geometry.directions())
-    steep = jnp.abs(cos) >= jnp.abs(sin)
+class Parallel(Geometry):
+    """All rays of an angle have φ = θ."""
 
-    # Line i holds row i and then column i, each between two zeros on either side.
-    halves = [
-        jnp.pad(v, [(0, size - len(v)), (2, 2 + size - v.shape[1])]) for v in (image, image.T)
-    ]
-    lines = jnp.concatenate(halves, axis=1)
-    rises = jnp.roll(lines, -1, axis=1) - lines  # two tables that share an index read fastest
-    half = jnp.where(steep, 0, size + 4).astype(jnp.int32)
+    def rays(self) -> tuple[Array, Array, Array]:
+        cos, sin = self._turned()
+        return cos[:, None], sin[:, None], self._offsets()
 
-    # Along line i, a ray is at index first + i · drift.
-    t = (jnp.arange(geometry.detectors, dtype=a.dtype)[None] - geometry.center) * geometry.spacing
-    along, across = jnp.where(steep, cos, -sin), jnp.where(steep, -sin, cos)
-    middle, line_middle = (
-        jnp.where(steep, p - 1, q - 1).astype(a.dtype) / 2
-        for p, q in ((width, height), (height, width))
-    )
-    drift = -across / along
-    first, sharpness = t / along + middle + 2 - line_middle * drift, a / b
-
-    def cross(i: Array) -> Array:
-        position = jnp.clip(first + i.astype(a.dtype) * drift, 0, size + 2)
-        left = jnp.floor(position)
-        share = jnp.clip((position - left - 0.5) * sharpness + 0.5, 0, 1)
-        index = i * lines.shape[1] + half + left.astype(jnp.int32)
-        return _take(lines, index) + share * _take(rises, index)
-
-    return _total(cross, size, first) / a
-
-
-def backproject(geometry: Geometry, sinogram: Array) -> Array:
-    """The transpose of `project`: for each pixel, a sum over the few rays that hit it."""
-    (height, width), spacing = geometry.shape, geometry.spacing
-    cos, sin, a, b = geometry.directions()
-    taps = math.floor(1.415 / spacing) + 1
-    padded = jnp.pad(sinogram / a[:, None], [(0, 0), (taps, taps)])
-    shifted = [jnp.roll(padded, -tap, axis=1) for tap in range(taps)]
-    x = jnp.arange(width, dtype=a.dtype)[None, :] - (width - 1) / 2
-    y = (height - 1) / 2 - jnp.arange(height, dtype=a.dtype)[:, None]
-    # The same quantities in units of detectors.
-    table = jnp.stack(
-        [cos / spacing, sin / spacing, a / 2 / spacing, (a + b) / 2 / spacing, spacing / b], 1
-    )
-
-    def smear(i: Array) -> Array:
-        cos, sin, half_width, reach, sharpness = lax.dynamic_index_in_dim(table, i, keepdims=False)
-        position = x * cos + (y * sin + (geometry.center + taps))
-        start = jnp.clip(jnp.ceil(position - reach), 0, geometry.detectors + taps)
-        index = i * padded.shape[1] + start.astype(jnp.int32)
-        lengths = (
-            jnp.clip((half_width - jnp.abs(start + tap - position)) * sharpness + 0.5, 0, 1)
-            for tap in range(taps)
+    def backproject(self, sinogram: Array) -> Array:
+        (cos, sin), (x, y), spacing = self._turned(), self._pixels(), self.spacing
+        (a, b), taps = _larger_and_smaller(cos, sin), math.floor(1.415 / spacing) + 1
+        shifted = _shifted(sinogram / a[:, None, None], taps)
+        # The same quantities in units of detectors.
+        table = jnp.stack(
+            [cos / spacing, sin / spacing, a / 2 / spacing, (a + b) / 2 / spacing, spacing / b], 1
         )
-        terms = [length * _take(rays, index) for length, rays in zip(lengths, shifted, strict=True)]
-        return sum(terms[1:], terms[0])
 
-    return _total(smear, len(sinogram), varying(x + y, sinogram))
+        def smear(i: Array) -> Array:
+            cos, sin, half_width, reach, sharpness = lax.dynamic_index_in_dim(
+                table, i, keepdims=False
+            )
+            position = x * cos + (y * sin + (self.center + taps))
+            start = jnp.clip(jnp.ceil(position - reach), 0, self.detectors + taps)
+            gaps = (half_width - jnp.abs(start + tap - position) for tap in range(taps))
+            return _gathered(shifted, i, start, [gap * sharpness for gap in gaps])
+
+        return _total(smear, len(sinogram), _zeros(self.shape, sinogram))
+
+
+class Fan(Geometry):
+    """Rays from a source to a flat detector, at these distances from the axis."""
+
+    source: Float[Array, ""]
+    detector: Float[Array, ""]
+
+    def rays(self) -> tuple[Array, Array, Array]:
+        cos, sin = (v[:, None] for v in self._turned())
+        slope = self._offsets() / (self.source + self.detector)
+        length = jnp.sqrt(1 + slope**2)
+        return (
+            (cos + slope * sin) / length,
+            (sin - slope * cos) / length,
+            self.source * slope / length,
+        )
+
+    def backproject(self, sinogram: Array) -> Array:
+        (x, y), table = self._pixels(), jnp.stack(self._turned(), 1)
+        step = self.spacing / (self.source + self.detector)  # in slope, from one ray to the next
+        shifted = _shifted(sinogram / _larger_and_smaller(*self.rays()[:2])[0][..., None], _TAPS)
+
+        def add_taps(group: Array, total: Array) -> Array:
+            def smear(i: Array) -> Array:
+                cos, sin = lax.dynamic_index_in_dim(table, i, keepdims=False)
+                depth = y * cos - x * sin + self.source
+                position, reach = _footprint(x * cos + y * sin, depth, cos, sin, step)
+                start = jnp.maximum(jnp.ceil(position - reach + self.center), 0)
+                start = jnp.minimum(start + like(_TAPS * (group + 1), x), self.detectors + _TAPS)
+
+                def overlap(tap: int) -> Array:  # with the ray's direction not normalised
+                    ray = start + (tap - _TAPS - self.center)
+                    a, b = _larger_and_smaller(cos + ray * step * sin, sin - ray * step * cos)
+                    return (a / 2 - jnp.abs(ray - position) * step * depth) / b
+
+                return _gathered(shifted, i, start, [overlap(tap) for tap in range(_TAPS)])
+
+            return _total(smear, len(sinogram), total)
+
+        return lax.fori_loop(0, self._groups(step), add_taps, _zeros(self.shape, sinogram))
+
+    def _groups(self, step: Array) -> Array:
+        """How many passes take every ray of every pixel. The widest shadow is a corner's."""
+        (x, y), (cos, sin) = self._pixels(), (v[:, None, None] for v in self._turned())
+        x, y = x[None, :, :: max(x.size - 1, 1)], y[None, :: max(y.size - 1, 1)]
+        depth = y * cos - x * sin + self.source
+        width = 2**0.5 * jnp.sqrt(1 + ((x * cos + y * sin) / depth) ** 2) / (step * _nearest(depth))
+        widest = jnp.nan_to_num(jnp.floor(width.max()), posinf=0)
+        return batch_max(jnp.clip(widest, 0, self.detectors).astype(jnp.int32) // _TAPS + 1)
+
+
+def _footprint(
+    across: Array, depth: Array, cos: Array, sin: Array, step: Array
+) -> tuple[Array, Array]:
+    """The middle of a pixel's shadow, from the centre, and a bound on its half width, in rays."""
+    slope = across / depth
+    width = jnp.abs(cos + slope * sin) + jnp.abs(sin - slope * cos)
+    return slope / step, width / (2 * step * _nearest(depth))
+
+
+def _nearest(depth: Array) -> Array:
+    """The least depth of any point in a pixel at this depth."""
+    return jnp.maximum(depth - 0.5**0.5, 0.1)
+
+
+def _larger_and_smaller(cos: Array, sin: Array) -> tuple[Array, Array]:
+    """a and b. The second is kept from zero, so that a ray along a pixel's edge gives half of its
+    length to each side, in both directions alike."""
+    larger, smaller = jnp.maximum(abs(cos), abs(sin)), jnp.minimum(abs(cos), abs(sin))
+    return larger, jnp.maximum(smaller, eps(smaller) ** 0.5)
+
+
+def _shifted(sinogram: Array, taps: int) -> list[Array]:
+    """The sinogram between `taps` zeros, moved along by each tap, so that all share an index."""
+    padded = jnp.pad(sinogram, [(0, 0), (taps, taps), (0, 0)])
+    return [jnp.roll(padded, -tap, axis=1) for tap in range(taps)]
+
+
+def _gathered(shifted: list[Array], angle: Array, start: Array, overlaps: list[Array]) -> Array:
+    """For each pixel, the sum over the rays from `start` on, each with its (a/2 − |u|) / b."""
+    index = angle * shifted[0].shape[1] + start.astype(jnp.int32)
+    first, *others = (
+        jnp.clip(overlap + 0.5, 0, 1)[..., None] * _take(rays, index)
+        for overlap, rays in zip(overlaps, shifted, strict=True)
+    )
+    return sum(others, first)
 
 
 def _take(table: Array, index: Array) -> Array:
-    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    flat = table.reshape(-1, table.shape[-1])
+    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _total(term: Callable[[Array], Array], count: int, example: Array) -> Array:
-    """term(0) + ... + term(count − 1). Its derivative recomputes the terms, and stores none."""
+def _zeros(shape: Shape, slices: Array) -> Array:
+    return varying(jnp.zeros((*shape, slices.shape[-1]), slices.dtype), slices)
+
+
+def _total(term: Callable[[Array], Array], count: int, start: Array) -> Array:
+    """start + term(0) + ... + term(count − 1). Its derivative recomputes the terms, and stores
+    none."""
 
     def add(total: Array, first: Array) -> tuple[Array, None]:
         return sum((term(first + i) for i in range(_FUSED)), total), None
 
     whole = count - count % _FUSED
     firsts = jnp.arange(0, whole, _FUSED, dtype=jnp.int32)
-    total = lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros_like(example), firsts)[0]
+    total = lax.scan(jax.checkpoint(add, prevent_cse=False), start, firsts)[0]
     return sum((term(jnp.int32(i)) for i in range(whole, count)), total)

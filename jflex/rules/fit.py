@@ -16,8 +16,8 @@ def unexplained(problem: Problem, x: Array) -> Array:
     """Whether the residual is unlike noise, by enough to matter.
 
     No model is exact, and pixels alone leave a sharp edge unexplained. So the part of the residual
-    that is not noise must be a quarter of it and reach 0.8% of the signal, or else reach 3%. A noise
-    model is there to bear some misfit, so under one it must reach 5%.
+    that is not noise must be a quarter of it and reach 0.8% of the signal, or else reach 3%. A
+    noise model is there to bear some misfit, so under one it must reach 5%.
     """
     prediction = like(problem.A(x), problem.b)
     root = square_root(problem.noise_weights(prediction))

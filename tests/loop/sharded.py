@@ -48,6 +48,14 @@ def one_large_problem(kind=AxisType.Auto):
     assert memory[0] < 0.35 * memory[1], memory
 
 
+def volume():
+    A = jflex.FanBeam((8, 12, 12), np.arange(9.0) / 3, source_distance=40, detector_distance=9)
+    b = np.asarray(A(random(A.in_shape)))
+    run = jax.jit(lambda b: jflex.solve(A, b, prior=jflex.TV(), lam=0.5, max_steps=10).x)
+    found = run(split(b))
+    assert gap(found, run(b)) < 1e-9 and len(found.addressable_shards[0].data) == 2
+
+
 def gradient():
     b, slope = random((64, 64)), jax.jit(jax.grad(lambda b: jnp.sum(run(b).x ** 2)))
     assert gap(slope(split(b)), slope(b)) < 1e-9

@@ -10,7 +10,7 @@ SCRIPT = ROOT / "tests" / "loop" / "sharded.py"
 
 
 @pytest.mark.parametrize(
-    "case", ["batch", slow("one_large_problem"), slow("gradient"), slow("explicit")]
+    "case", ["batch", slow("one_large_problem"), slow("volume"), slow("gradient"), slow("explicit")]
 )
 def test_four_devices(case):
     assert "agrees" in run_python(SCRIPT, case, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4")

@@ -98,9 +98,12 @@ class Circulant(eqx.Module):
 
 
 def _frequencies(grid: Shape, x: Array, halved: int | None = None) -> tuple[Array, ...]:
-    """Along each axis, in cycles a sample, shaped to broadcast."""
+    """Along each axis, in cycles a sample, shaped to broadcast.
+
+    None is quite zero: once scaled, even a constant is no longer free of the penalty.
+    """
     lines = (np.fft.rfftfreq(n) if i == halved else np.fft.fftfreq(n) for i, n in enumerate(grid))
-    return tuple(like(line, x.real) for line in np.ix_(*lines))
+    return tuple(like(np.maximum(np.abs(line), 0.25 / n), x.real) for line, n in zip(np.ix_(*lines), grid, strict=True))
 
 
 def _coverage(objective: Objective) -> Array | None:

@@ -1,0 +1,66 @@
+"""What the defaults score on measured data, and on pictures with everyday flaws.
+
+JFLEX_DATA=folder python benchmarks/measured.py [pictures] [scans]
+"""
+
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
+import cases
+import numpy as np
+from common import table
+from skimage.restoration import richardson_lucy
+
+import jflex
+
+
+def lucy(image: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    """30 steps, on the image padded by its reflection."""
+    margin = len(psf)
+    restored = richardson_lucy(np.pad(image.clip(0), margin, "symmetric"), psf, 30, clip=False)
+    return restored[margin:-margin, margin:-margin]
+
+
+def pictures() -> None:
+    ways = {
+        "The input": lambda image, psf: image,
+        "Richardson-Lucy": lucy,
+        "`deblur`": lambda image, psf: jflex.deblur(image, psf).x,
+        "… with `noise=None`": lambda image, psf: jflex.deblur(image, psf, noise=None).x,
+    }
+    # One size of PSF, so that all share a compiled solve.
+    shaken = [(b, np.pad(psf, (27 - len(psf)) // 2), score) for b, psf, score in cases.shaken()]
+    flawed = list(map(cases.flawed, cases.FLAWS))
+    rows = (
+        (
+            name,
+            f"{np.mean([score(way(b, psf)) for b, psf, score in shaken]):.2f} dB",
+            *(f"{score(way(b, psf)):.3f}" for b, psf, score in flawed),
+        )
+        for name, way in ways.items()
+    )
+    table(("", "shake", *cases.FLAWS), rows)
+
+
+def scans() -> None:
+    def helsinki(name: str, bounded: bool) -> float:
+        sinogram, geometry, upper, score = cases.helsinki(name)
+        options = {"prior": jflex.TV(), "bounds": (0, upper) if bounded else None, "max_steps": 300}
+        return score(jflex.solve(jflex.FanBeam(**geometry), sinogram, **options).x)
+
+    rows = []
+    for label, bounded in (("Helsinki", False), ("Helsinki, with bounds", True)):
+        scores = [helsinki(name, bounded) for name in ("ta", "tb", "tc", "td")]
+        rows.append((label, f"{np.mean(scores):.3f}", np.round(scores, 3)))
+    kspace, mask, coils, score = cases.brain()
+    A = jflex.Fourier(mask, coils=coils)
+    rows.append(("Brain, zero-filled", f"{score(A.adjoint(kspace)):.3f}", ""))
+    rows.append(("Brain", f"{score(jflex.solve(A, kspace, prior=jflex.TV()).x):.3f}", ""))
+    table(("data", "score", "each"), rows)
+
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or ("pictures", "scans"):
+        {"pictures": pictures, "scans": scans}[section]()
