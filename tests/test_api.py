@@ -99,7 +99,16 @@ def nodes(*packages):
 
 
 def test_imports_point_one_way():
-    layers = ["_inputs", "_numerics", "_closures", "_solution", "operators", "priors", "noise", "_problem"]
+    layers = [
+        "_inputs",
+        "_numerics",
+        "_closures",
+        "_solution",
+        "operators",
+        "priors",
+        "noise",
+        "_problem",
+    ]
     layers += ["krylov", "rules", "methods", "loop"]
     for level, package in enumerate(layers):
         for path, node in nodes(package):

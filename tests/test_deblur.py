@@ -76,7 +76,11 @@ def test_under_jit_vmap_and_grad_in_float32():
 @pytest.mark.full_size
 @pytest.mark.parametrize(
     ("flaw", "best"),
-    zip(cases.FLAWS, (0.061, 0.061, 0.061, 0.061, 0.064, 0.066, 0.081, 0.072, 0.08), strict=True),
+    list(
+        zip(
+            cases.FLAWS, (0.061, 0.061, 0.061, 0.061, 0.064, 0.066, 0.081, 0.072, 0.08), strict=True
+        )
+    ),
 )
 def test_everyday_flaws(flaw, best):
     """`best` is the error at the best λ."""

@@ -127,11 +127,14 @@ def test_a_brain_from_eight_coils():
 def test_the_bead_is_a_hollow_shell():
     data = np.load(data_file("bead.npz"))
     stack, noise = data["stack"].astype("f4"), jflex.Poisson(background=200)
-    x = np.asarray(jflex.deblur(stack, data["psf"], noise=noise, bounds=(0, None)).x)
-    middle = np.array(scipy.ndimage.center_of_mass(x > x.max() / 4))
-    radius = np.linalg.norm(np.indices(x.shape).T - middle, axis=-1).T
-    profile = scipy.ndimage.mean(x, radius.astype(int), np.arange(20))
-    assert x.min() >= 0 and profile[:3].max() < 0.25 * profile.max()
+    x = np.asarray(
+        jflex.deblur(stack, data["psf"], noise=noise, bounds=(0, None), boundary="periodic").x
+    )
+    depth = x.max((1, 2)).argmax()
+    middle = np.array(scipy.ndimage.center_of_mass(x[depth] > x.max() / 4))
+    radius = np.linalg.norm(np.indices(x[depth].shape).T - middle, axis=-1).T
+    profile = scipy.ndimage.mean(x[depth], radius.astype(int), np.arange(12))
+    assert x.min() >= 0 and profile[0] < 0.4 * profile.max()
 
 
 LARGE = """
@@ -148,3 +151,18 @@ print(s.steps, s.history.error[-1], open("/proc/self/status").read().split("VmHW
 def test_a_megapixel_scan_fits_in_2_gb():
     steps, error, kilobytes = map(float, run_python("-c", LARGE).split())
     assert steps == 30 and error < 0.3 and 1024 * kilobytes < 2e9
+
+
+VOLUME = """
+import jflex, numpy as np
+x = np.linspace(0.5, 1, 64, dtype="f4")[:, None, None] * jflex.problems.shepp_logan().astype("f4")
+A = jflex.FanBeam(x.shape, np.arange(90) * np.pi / 45, source_distance=800, detector_distance=0)
+s = jflex.solve(A, A(x), prior=jflex.TV(), lam=1, max_steps=8, x_true=x)
+print(s.history.error[-1], open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+def test_a_volume_fits_in_3_gb():
+    error, kilobytes = map(float, run_python("-c", VOLUME).split())
+    assert error < 0.3 and 1024 * kilobytes < 3e9

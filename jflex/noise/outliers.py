@@ -6,16 +6,17 @@ from jaxtyping import Array
 from jflex._numerics import abs2, divide, eps, like, norm, times
 from jflex.noise.base import NoiseContext, NoiseModel
 
-_REACH = 6.5  # scales, which is 4 deviations of Gaussian noise: a residual this large counts half
-_GAUSSIAN = 0.856  # the mean of W r² / σ² for such noise, before W is divided by this
+_REACH = 8.2  # scales, which is 5 deviations of Gaussian noise: a residual this large counts half
+_GAUSSIAN = 0.900  # the mean of W r² / σ² for such noise, before W is divided by this
 
 
 class Outliers(NoiseModel):
     """White noise, with some wild values: hot and dead pixels, cosmic rays, a bad detector.
 
     This is Cauchy's loss, with weights 1 / (1 + (r / c)²). It finds c from the residuals, at about
-    4 deviations of the sound ones, and on clean data it is as good as least squares. The weights
+    5 deviations of the sound ones, and on clean data it is as good as least squares. The weights
     are scaled so that Gaussian noise keeps its norm, and each outlier adds about c² to its square.
+    Where a datum and its prediction are both far brighter than the rest, c grows with them.
     The loss is not convex, so if outliers are many or huge, give an x0 that is free of them.
     """
 
@@ -24,8 +25,26 @@ class Outliers(NoiseModel):
     def weights(self, context: NoiseContext) -> Array:
         root = jnp.sqrt(jnp.where(context.weights > 0, context.weights, 1))
         residual = times(root, context.data - context.prediction)
-        squares = abs2(divide(residual, norm(residual)))
-        return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * _squared_scale(squares)))
+        squares, leeway = (
+            abs2(divide(r, norm(residual))) for r in (residual, root * _leeway(context))
+        )
+        return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * _squared_scale(squares) + leeway))
+
+
+def _leeway(context: NoiseContext) -> Array:
+    """Half of how far both a datum and its prediction stand out from the rest.
+
+    No model is exact, and its error on a bright bead dwarfs the noise of a dark field. That error
+    is no reason to drop the bead.
+    """
+    data, prediction = (
+        jnp.abs(y) if jnp.iscomplexobj(y) else y for y in (context.data, context.prediction)
+    )
+    live = context.weights > 0
+    count = jnp.maximum(like(live, data).sum(), 1)
+    mean = prediction.sum() / count
+    deviation = norm(jnp.where(live, prediction - mean, 0)) / jnp.sqrt(count)
+    return jnp.maximum(jnp.minimum(data, prediction) - mean - 2 * deviation, 0) / 2
 
 
 def _squared_scale(squares: Array) -> Array:

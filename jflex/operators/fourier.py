@@ -22,7 +22,8 @@ class Fourier(ComplexLinear):
     Args:
         mask: Which frequencies were sampled, in the shape of the image or volume.
         coils: The coils' sensitivities, in shape (coils, *mask.shape). With None there is one
-            even coil, and the output has no axis for it.
+            even coil, and the output has no axis for it. Where all are zero, only the prior
+            decides x, so blank that part.
     """
 
     mask: Array

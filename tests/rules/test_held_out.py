@@ -60,9 +60,13 @@ def test_near_the_best_lam(kind):
 def test_near_the_best_step(kind, offset):
     A, b, x, _ = make(kind)
     found = solve(A, b + offset, lam=jflex.HeldOut())
-    best = np.min(np.asarray(solve(A, b + offset, lam=0, stop=None, x_true=x + offset).history.error))
+    best = np.min(
+        np.asarray(solve(A, b + offset, lam=0, stop=None, x_true=x + offset).history.error)
+    )
     assert (
-        gap(found.x, x + offset) < 1.2 * float(best) and found.lam > 0 and found.status == Status.CONVERGED
+        gap(found.x, x + offset) < 1.2 * float(best)
+        and found.lam > 0
+        and found.status == Status.CONVERGED
     )
 
 

@@ -103,7 +103,10 @@ def _frequencies(grid: Shape, x: Array, halved: int | None = None) -> tuple[Arra
     None is quite zero: once scaled, even a constant is no longer free of the penalty.
     """
     lines = (np.fft.rfftfreq(n) if i == halved else np.fft.fftfreq(n) for i, n in enumerate(grid))
-    return tuple(like(np.maximum(np.abs(line), 0.25 / n), x.real) for line, n in zip(np.ix_(*lines), grid, strict=True))
+    return tuple(
+        like(np.maximum(np.abs(line), 0.25 / n), x.real)
+        for line, n in zip(np.ix_(*lines), grid, strict=True)
+    )
 
 
 def _coverage(objective: Objective) -> Array | None:

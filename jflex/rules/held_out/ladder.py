@@ -1,7 +1,8 @@
 """Find λ for a minimiser, by coming down to it in one trial solve.
 
-Each rung halves λ and takes a few more steps. Coming from above is also the fastest way to the
-minimiser for a small λ, so the trial's x is a good start for the solve on all the data.
+Each rung halves λ, or more while it is far off, and takes a few more steps. Coming from above is
+also the fastest way to the minimiser for a small λ, so the trial's x is a good start for the solve
+on all the data.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide, eps, norm, normalise, square_root, times, varying
+from jflex._numerics import divide, norm, normalise, square_root, times, varying
 from jflex._problem import Problem
 from jflex.priors.base import evaluate
 from jflex.rules.held_out.trials import Trials
@@ -19,9 +20,10 @@ _STEPS = 16  # on a rung: enough for x to follow a halving of λ
 _RUNGS = 14  # at most
 _LEAP = 3  # halvings, taken at once while far from the answer
 # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
-# the held-out error much less than it harms x. A halving of λ must therefore lower that error by a
-# little, and by more if it buys this with a closer fit to the rest.
-_PER_HALVING, _PER_CLOSER_FIT = 0.005, 0.03
+# the held-out error much less than it harms x. So a closer fit to the data shown has this price.
+_CLOSER_FIT = 0.055
+# The least change of a log error that counts. The bands may miss all that there is to see.
+_CLEAR_RISE = 0.003
 
 
 class _Climb(NamedTuple):
@@ -32,7 +34,9 @@ class _Climb(NamedTuple):
     first: Array  # the first rung that counts
     level: Array  # log₂ of the next λ, over the unit
     levels: Array
-    scores: Array  # for each rung and each kind of held-out data, the log of the error
+    scores: (
+        Array  # for each rung and each kind of held-out data, the log of the error, less a constant
+    )
     done: Array
 
 
@@ -69,24 +73,22 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
         states, x = lax.fori_loop(jnp.int32(0), jnp.int32(_STEPS), step, (climb.states, climb.x))
         predictions = trials.predict(x)
         errors = trials.errors(predictions)
-        if (
-            trials.own_loss
-        ):  # its mean is about 1 for a good fit, so half its change is like a log's
-            score = climb.scores[j - 1] + trials.change_of_loss(climb.predictions, predictions) / 2
-            score = jnp.where(j == climb.first, 0, score)
-        else:
-            held, shown = (
-                jnp.log(e + eps(e) ** 2) for e in (errors, trials.errors(predictions, shown=True))
-            )
-            score = held - _PER_HALVING * level - _PER_CLOSER_FIT * shown
+        worsening, far = _compared(trials, climb.predictions, predictions)
+        score = climb.scores[j - 1] + worsening
 
         # Until x predicts better than a constant, λ may be so large that nothing depends on it.
         informed = (errors[0] < 0.95 * blind[0]) | (level < top - 3 * _LEAP)
-        worse = informed & (j > climb.first) & (score > climb.scores[j - 1])
+        scores = climb.scores.at[j].set(score)
+        worse = _rise(scores, climb.first, j) > _CLEAR_RISE
+        worse = (
+            worse.at[0].set(score[0] > climb.scores[j - 1, 0] - 1e-5) & informed & (j > climb.first)
+        )
         too_low = worse[0] & (j == 1)
-        lower = jnp.clip(_guess(trials, unit, x, errors), level - _LEAP, level - 1)
+        lower = jnp.clip(
+            _guess(trials, unit, x, errors), level - _LEAP, level - jnp.where(far & (j > 0), 2, 1)
+        )
         level = jnp.where(too_low, top + _LEAP, jnp.where(informed, lower, level - _LEAP))
-        tables = climb.levels.at[j].set(climb.level), climb.scores.at[j].set(score)
+        tables = climb.levels.at[j].set(climb.level), scores
         first, done = jnp.where(too_low, j + 1, climb.first), worse.any() & ~too_low
         return _Climb(states, x, predictions, j + 1, first, level, *tables, done)
 
@@ -99,10 +101,24 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
     # Bands that want a larger λ than scattered data do have met errors that neighbours share.
     # Some of those reach even into the bands, so go on in that direction.
     excess = jnp.maximum(kinds[-1] - kinds[0], 0)
+    excess = jnp.where(_rise(end.scores, end.first, end.rung - 1)[-1] > _CLEAR_RISE, excess, 0)
     level = jnp.round(4 * (kinds[0] + excess + jnp.minimum(excess / 2, 1))) / 4
     # If no λ made a difference the data say nothing of the noise, and are taken as they are.
     unknowable = trials.errors(end.predictions)[0] == blind[0]
     return jnp.where(unknowable, -jnp.inf, level), end.x.mean(axis=0)
+
+
+def _compared(trials: Trials, before: Array, after: Array) -> tuple[Array, Array]:
+    """For each kind of held-out data, how much worse the later predictions are, as a log. And
+    whether those data gained nearly as much as the data shown, so that the best λ is still far."""
+    held, shown, doubt = trials.worsening(before, after)
+    # Under a model that is not exact, some data fare worse as others are fitted better. That is no
+    # sign of fitting the noise if it befalls the data shown too, or if those hardly gained and
+    # chance explains the difference.
+    innocent = (shown > 0) | ((shown > -_CLEAR_RISE) & (held - shown < 2 * doubt))
+    priced = held - (0 if trials.own_loss else _CLOSER_FIT * shown)
+    far = innocent[0] | (held[0] < 0.9 * shown[0])
+    return jnp.where(innocent, jnp.minimum(priced, -_CLEAR_RISE / 10), priced), far
 
 
 def _guess(trials: Trials, unit: Array, x: Array, errors: Array) -> Array:
@@ -113,12 +129,20 @@ def _guess(trials: Trials, unit: Array, x: Array, errors: Array) -> Array:
     return jnp.where(jnp.isfinite(level), jnp.minimum(level, 0), 0)
 
 
+def _counted(scores: Array, first: Array, last: Array) -> Array:
+    rungs = lax.broadcasted_iota(first.dtype, scores.shape, 0)
+    return jnp.where((first <= rungs) & (rungs <= last), scores, jnp.inf)
+
+
+def _rise(scores: Array, first: Array, last: Array) -> Array:
+    """How far the last rung's scores are above the least."""
+    return scores[last] - _counted(scores, first, last).min(axis=0)
+
+
 def _best_level(end: _Climb, scores: Array) -> Array:
     """The bottom of the parabola through the best rung and its neighbours."""
-    rungs = jnp.arange(_RUNGS, dtype=end.rung.dtype)
-    counted = jnp.where((end.first <= rungs) & (rungs < end.rung), scores, jnp.inf)
-    best = jnp.argmin(counted).astype(rungs.dtype)
-    around = jnp.clip(best + rungs[:3] - 1, end.first, end.rung - 1)
+    best = jnp.argmin(_counted(scores, end.first, end.rung - 1)).astype(end.rung.dtype)
+    around = jnp.clip(best + jnp.arange(-1, 2, dtype=best.dtype), end.first, end.rung - 1)
     (high, middle, low), (above, here, below) = end.levels[around], scores[around]
     upper, lower = divide(above - here, high - middle), divide(here - below, middle - low)
     bottom = (high + middle) / 2 - divide(upper * (high - low), 2 * (upper - lower))

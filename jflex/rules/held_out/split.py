@@ -16,13 +16,16 @@ from jflex._inputs import Shape
 from jflex._numerics import random_bits
 from jflex._problem import Problem
 
+Masks = Bool[Array, "folds kinds *data"]
+
 _PARTS = 10  # one part is held out at a time
 _ENOUGH = 200  # held-out data. With fewer in one part, more parts take their turn
 _BAND, _PERIOD = 3, 32  # a band is wider than such errors reach, and narrower than most blurs
 
 
-def split(problem: Problem) -> Bool[Array, "folds kinds *data"]:
-    """For each trial, the data that it holds out: the scattered ones, and then any bands."""
+def split(problem: Problem) -> tuple[Masks, Masks]:
+    """The data that each trial holds out: scattered ones, and then any bands. And for each of
+    those kinds, data like them that it is shown: all of them, and those beside the bands."""
     shape, size = problem.b.shape, problem.b.size
     folds = min(math.ceil(_ENOUGH * _PARTS / size), _PARTS, size)
     if folds > 1:  # equal parts matter when they are small
@@ -30,12 +33,16 @@ def split(problem: Problem) -> Bool[Array, "folds kinds *data"]:
     else:
         parts = random_bits(shape, seed=7) % _PARTS
     scattered = jnp.stack([parts == fold for fold in range(folds)])
-    kinds = [scattered]
+    kinds = [(scattered, ~scattered)]
     if axes := _banded_axes(problem):
-        bands = jnp.broadcast_to(_bands(shape, axes), scattered.shape)
-        kinds = [scattered & ~bands, bands]
-    held = jnp.stack(kinds, axis=1)
-    return held if problem.weights is None else held & (problem.weights > 0)[None, None]
+        bands, wider = (
+            jnp.broadcast_to(_bands(shape, axes, extra), scattered.shape) for extra in (0, 2)
+        )
+        shown = ~scattered & ~bands
+        kinds = [(scattered & ~bands, shown), (bands, shown & wider)]
+    live = True if problem.weights is None else (problem.weights > 0)[None, None]
+    held, beside = (jnp.stack(masks, axis=1) & live for masks in zip(*kinds, strict=True))
+    return held, beside
 
 
 def _banded_axes(problem: Problem) -> list[int]:
@@ -46,8 +53,9 @@ def _banded_axes(problem: Problem) -> list[int]:
     return [i for i, n in enumerate(shape) if kernel.shape[i] > _BAND and n >= 2 * _PERIOD][-2:]
 
 
-def _bands(shape: Shape, axes: list[int]) -> Array:
-    inside = [
-        (lax.broadcasted_iota(jnp.int32, shape, i) + _PERIOD // 2) % _PERIOD < _BAND for i in axes
-    ]
-    return jnp.stack(inside).any(axis=0)
+def _bands(shape: Shape, axes: list[int], extra: int) -> Array:
+    """The bands, with `extra` pixels on each side."""
+    phases = (
+        (lax.broadcasted_iota(jnp.int32, shape, i) + _PERIOD // 2 + extra) % _PERIOD for i in axes
+    )
+    return jnp.stack([phase < _BAND + 2 * extra for phase in phases]).any(axis=0)

@@ -21,14 +21,13 @@ class Trials:
     """A method, run side by side on each fold of a problem. All arrays have the folds first."""
 
     def __init__(self, problem: Problem, method: "Method") -> None:
-        self.problem, self.method, self.held = problem, method, split(problem)
-        self.shown = ~self.held.any(axis=1, keepdims=True)
-        if problem.weights is not None:
-            self.shown &= (problem.weights > 0)[None, None]
+        self.problem, self.method, (self.held, self.shown) = problem, method, split(problem)
         self.noise = problem.noise
         # An absolute error shrugs off outliers. But it favours the median, which for skewed noise
         # such as counts is not the mean. So such a model is judged by its own loss.
         self.own_loss = self.noise is not None and not self.noise.majorises
+        # Where outliers are expected, they would swamp even that, and square roots are averaged.
+        self.order = 1 if self.noise is None or self.own_loss else 2
         self.unit = norm(problem.b)
 
     def start(self, capacity: int) -> tuple[PyTree, Array]:
@@ -56,26 +55,39 @@ class Trials:
         return self._each(lambda x: like(self.problem.A(x), self.problem.b), x)
 
     def errors(self, predictions: Array, *, shown: bool = False) -> Array:
-        """For each kind of held-out data, or for the data `shown`, the mean absolute error. It is
-        in standard deviations if a noise model gives those, and else over ‖b‖."""
-        where = self.shown if shown else self.held
-        residuals = jnp.abs(self.problem.b[None] - predictions)
-        if self.own_loss:
-            return _mean(square_root(self._weights(predictions)) * residuals, where)
-        if self.noise is not None:  # outliers would swamp even absolute errors
-            return _mean(jnp.sqrt(divide(residuals, self.unit)), where) ** 2
-        return _mean(divide(residuals, self.unit), where)
+        """For each kind of held-out data, or for the like data `shown`, a typical absolute error.
+        It is in standard deviations if a noise model gives those, and else over ‖b‖."""
+        return _mean(self._losses(predictions), self.shown if shown else self.held) ** self.order
 
     def relative_residual(self, predictions: Array) -> Array:
         """‖Ax − b‖ / ‖b‖, were all the data fitted as those shown are."""
         squares = abs2(divide(self.problem.b[None] - predictions, self.unit))
         return jnp.sqrt(self.problem.data_size * _mean(squares, self.shown)[0])
 
-    def change_of_loss(self, before: Array, after: Array) -> Array:
-        """For each kind, how much the noise model's mean loss rose between two predictions."""
-        middle = (before + after) / 2
-        slope = 2 * times(self._weights(middle), middle - self.problem.b[None])
-        return _mean((slope.conj() * (after - before)).real, self.held)
+    def worsening(self, before: Array, after: Array) -> tuple[Array, Array, Array]:
+        """For each kind, about how much the log of the error rose between two predictions: on the
+        data held out, and on the like data shown. And the standard error of the first."""
+        if self.own_loss:  # a good fit has a mean loss of about 1, which is a square
+            middle = (before + after) / 2
+            slope = times(self._weights(middle), middle - self.problem.b[None])
+            rises, sizes = (slope.conj() * (after - before)).real, jnp.ones_like(middle.real)
+        else:
+            old, new = self._losses(before), self._losses(after)
+            rises, sizes = self.order * (new - old), (old + new) / 2
+        held, shown = (divide(_mean(rises, m), _mean(sizes, m)) for m in (self.held, self.shown))
+        count = like(self.held.sum((0, *range(2, self.held.ndim))), held)
+        spread = jnp.sqrt(divide(_mean(rises**2, self.held), count))
+        return held, shown, divide(spread, _mean(sizes, self.held))
+
+    def _losses(self, predictions: Array) -> Array:
+        residuals = jnp.abs(self.problem.b[None] - predictions)
+        if self.own_loss:
+            return square_root(self._weights(predictions)) * residuals
+        return (
+            divide(residuals, self.unit)
+            if self.order == 1
+            else jnp.sqrt(divide(residuals, self.unit))
+        )
 
     def _weights(self, predictions: Array) -> Array:
         return self._each(self.problem.noise_weights, predictions)
