@@ -18,7 +18,8 @@ from jflex.loop.run import run_method
 from jflex.methods.base import Method
 from jflex.methods.mmgks import MMGKS
 from jflex.noise.base import NoiseModel
-from jflex.operators.base import Operator, RealParts, prepared, result_dtype
+from jflex.operators.base import Operator, prepared, result_dtype
+from jflex.operators.posed import RealParts
 from jflex.operators.probing import only_samples
 from jflex.priors.base import Prior, transform_of
 from jflex.rules.base import Fixed, Rule

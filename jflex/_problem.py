@@ -10,7 +10,8 @@ from jaxtyping import Array
 from jflex._inputs import broadcast_to
 from jflex._numerics import divide, inner, like, normalise, square_root, times
 from jflex.noise.base import NoiseContext, NoiseModel
-from jflex.operators.base import Operator, Weighted
+from jflex.operators.base import Operator
+from jflex.operators.posed import Weighted
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.transforms import AbstractTransform
 

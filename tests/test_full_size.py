@@ -128,13 +128,15 @@ def test_the_bead_is_a_hollow_shell():
     data = np.load(data_file("bead.npz"))
     stack, noise = data["stack"].astype("f4"), jflex.Poisson(background=200)
     x = np.asarray(
-        jflex.deblur(stack, data["psf"], noise=noise, bounds=(0, None), boundary="periodic").x
+        jflex.deblur(
+            stack, data["psf"], noise=noise, bounds=(0, None), boundary="periodic", lam=1e-4
+        ).x
     )
     depth = x.max((1, 2)).argmax()
     middle = np.array(scipy.ndimage.center_of_mass(x[depth] > x.max() / 4))
     radius = np.linalg.norm(np.indices(x[depth].shape).T - middle, axis=-1).T
     profile = scipy.ndimage.mean(x[depth], radius.astype(int), np.arange(12))
-    assert x.min() >= 0 and profile[0] < 0.4 * profile.max()
+    assert x.min() >= 0 and profile[0] < 0.25 * profile.max()
 
 
 LARGE = """

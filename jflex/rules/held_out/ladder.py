@@ -22,7 +22,7 @@ _LEAP = 3  # halvings, taken at once while far from the answer
 # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
 # the held-out error much less than it harms x. So a closer fit to the data shown has this price.
 _CLOSER_FIT = 0.055
-# The least change of a log error that counts. The bands may miss all that there is to see.
+# The least change of a log error that counts.
 _CLEAR_RISE = 0.003
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jflex._inputs import Shape
-from jflex._numerics import random_bits
+from jflex._numerics import abs2, inner, like, normalise, random_bits, square_root
 from jflex._problem import Problem
 
 Masks = Bool[Array, "folds kinds *data"]
@@ -38,8 +38,10 @@ def split(problem: Problem) -> tuple[Masks, Masks]:
         bands, wider = (
             jnp.broadcast_to(_bands(shape, axes, extra), scattered.shape) for extra in (0, 2)
         )
+        bands &= (useful := _representative(problem, bands[0]))
         shown = ~scattered & ~bands
-        kinds = [(scattered & ~bands, shown), (bands, shown & wider)]
+        kinds = [(scattered & ~bands, shown)]
+        kinds.append((jnp.where(useful, bands, scattered), shown & (wider | ~useful)))
     live = True if problem.weights is None else (problem.weights > 0)[None, None]
     held, beside = (jnp.stack(masks, axis=1) & live for masks in zip(*kinds, strict=True))
     return held, beside
@@ -51,6 +53,16 @@ def _banded_axes(problem: Problem) -> list[int]:
     if kernel is None or kernel.ndim != len(shape):
         return []
     return [i for i, n in enumerate(shape) if kernel.shape[i] > _BAND and n >= 2 * _PERIOD][-2:]
+
+
+def _representative(problem: Problem, bands: Array) -> Array:
+    """Whether the bands cross what there is to see, which a lone object may lie between."""
+    root = (
+        jnp.ones_like(problem.b.real) if problem.weights is None else square_root(problem.weights)
+    )
+    flat = like(normalise(root)[0], problem.b)
+    power = abs2(normalise(problem.b - inner(flat, problem.b) * flat)[0])
+    return jnp.where(bands, power, 0).sum() > like(bands, power).mean() / 5
 
 
 def _bands(shape: Shape, axes: list[int], extra: int) -> Array:
