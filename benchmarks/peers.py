@@ -16,9 +16,16 @@ import jflex
 Run = Callable[[], np.ndarray]
 
 
-def astra_projector(A: jflex.ParallelBeam) -> int:
-    rays = astra.create_proj_geom("parallel", A.spacing, A.out_shape[1], np.asarray(A.angles))
-    return astra.create_projector("line", rays, astra.create_vol_geom(*A.in_shape))
+def astra_projector(A: jflex.ParallelBeam | jflex.FanBeam) -> int:
+    rays, image = (
+        (A.spacing, A.out_shape[1], np.asarray(A.angles)),
+        astra.create_vol_geom(*A.in_shape),
+    )
+    if isinstance(A, jflex.ParallelBeam):
+        return astra.create_projector("line", astra.create_proj_geom("parallel", *rays), image)
+    distances = float(A.source_distance), float(A.detector_distance)
+    fan = astra.create_proj_geom("fanflat", *rays, *distances)
+    return astra.create_projector("line_fanflat", fan, image)
 
 
 def sparse_products(A: jflex.ParallelBeam, dtype: str) -> tuple[Callable, Callable]:

@@ -10,6 +10,7 @@ import os
 for pinned in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.pop(pinned, None)  # the peers get every core and their best BLAS kernel
 
+import contextlib
 import functools
 import logging
 import sys
@@ -22,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
 from common import Standard, error_of, race, seconds, standard_problems, table
-from peers import Peers, astra_projector, sparse_products
+from peers import Peers, astra_projector
 
 import jflex
 from jflex import problems
@@ -116,38 +117,21 @@ def rivals(standard: list[Standard]) -> Rows:
 
 
 def projector(standard: list[Standard]) -> Rows:
-    E = standard[2].example
-    tomo = astra.OpTomo(astra_projector(E.A))
-    for dtype in PRECISIONS:
-        directions = zip(
-            ("forward", "adjoint"),
-            (E.A, E.A.H),
-            (E.x_true, E.b),
-            sparse_products(E.A, dtype),
-            (tomo.FP, tomo.BP),
-            strict=True,
-        )
-        for name, A, x, csr, theirs in directions:
-            x, host, single = x.astype(dtype), np.array(x, dtype).ravel(), np.array(x, "f4")
-            pairs = (
-                (functools.partial(jax.jit(lambda A, x: A(x)), A), x),
-                (csr, host),
-                (theirs, single),
-            )
-            ours, sparse, line = (
-                t / 5 for t in race(*(lambda f=f, v=v: [f(v) for _ in range(5)] for f, v in pairs))
-            )
-            yield row(
-                f"`ParallelBeam` {name} against SciPy CSR, {dtype}",
-                ms(ours),
-                ms(sparse),
-                sparse / ours,
-                1,
-            )
-            if dtype == "float32":
-                yield row(
-                    f"`ParallelBeam` {name} against ASTRA", ms(ours), ms(line), line / ours, 4
-                )
+    """ASTRA uses one core, so here jflex is held to one too."""
+    E, fan = standard[2].example, {"source_distance": 800.0, "detector_distance": 280.0}
+    cores, threads = os.sched_getaffinity(0), list(map(int, os.listdir("/proc/self/task")))
+    for thread in threads:
+        os.sched_setaffinity(thread, {min(cores)})
+    for A in E.A, jflex.FanBeam(E.A.in_shape, 2 * E.A.angles, spacing=1.35, **fan):
+        tomo, x = astra.OpTomo(astra_projector(A)), np.asarray(E.x_true, "f4")
+        for name, ours, theirs, v in ("forward", A, tomo.FP, x), ("adjoint", A.H, tomo.BP, A(x)):
+            pairs = (functools.partial(jax.jit(lambda A, v: A(v)), ours), v), (theirs, np.array(v))
+            times = race(*(lambda f=f, v=v: [f(v) for _ in range(5)] for f, v in pairs))
+            measure = f"`{type(A).__name__}` {name} against ASTRA, one core each"
+            yield row(measure, *(ms(t / 5) for t in times), times[1] / times[0], 2)
+    for thread in threads:
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(thread, cores)
 
 
 def floor(standard: list[Standard]) -> Rows:

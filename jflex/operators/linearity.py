@@ -1,8 +1,10 @@
 """Tell a map that is linear over the complex numbers from one that is so only over the reals."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,20 +32,42 @@ def probe_linearity(fn: Callable[[Array], Array], shape: Shape) -> Linearity:
     """The kind of a JAX function, known even under `jit`. If the probe gives NaN the answer is
     "real", which is true of every map."""
 
-    def products() -> tuple[Array, Array]:
+    def products(fn: Callable[[Array], Array]) -> tuple[Array, Array]:
         x = signs(shape, np.complex64) + signs(shape, np.complex64, seed=1) / 3
         return fn(x), fn(1j * x)
 
-    return linearity_from(*run_now(products, _arbitrary))
+    found = run_now(products, fn, _arbitrary)
+    return "real" if found is None else linearity_from(*found)
 
 
-def run_now(compute: Callable[[], Any], stand_in: Callable[[Array], np.ndarray]) -> list[Array]:
-    """The leaves of `compute()`, even under `jit`. Traced values that it closes over cannot be
-    read, so each is replaced by its `stand_in`."""
-    traced = jax.make_jaxpr(compute)()
-    values = [stand_in(value) if is_traced(value) else value for value in traced.consts]
-    with jax.core.eval_context():
-        return jax.jit(lambda values: jax.core.eval_jaxpr(traced.jaxpr, values))(values)
+def run_now(
+    compute: Callable[[Any], Any], tree: Any, stand_in: Callable[[Array], np.ndarray]
+) -> list[Array] | None:
+    """The leaves of `compute(tree)`, even under `jit`.
+
+    Traced values, in `tree` or closed over, cannot be read, so each is replaced by its `stand_in`.
+    The result is None if one that is closed over differs between the devices of a `shard_map`.
+    """
+
+    def readable(value: Any) -> Any:
+        if not is_traced(value):
+            return value
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return jnp.broadcast_to(jax.random.key(0, dtype=value.dtype), value.shape)
+        return stand_in(value)
+
+    def run() -> list[Array]:
+        with jax.core.eval_context():
+            arrays, rest = eqx.partition(jax.tree.map(readable, tree), eqx.is_array)
+            traced = jax.make_jaxpr(lambda arrays: compute(eqx.combine(arrays, rest)))(arrays)
+            values = list(map(readable, traced.consts)), jax.tree.leaves(arrays)
+            return jax.jit(lambda c, a: jax.core.eval_jaxpr(traced.jaxpr, c, *a))(*values)
+
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return run()
+    with ThreadPoolExecutor(1) as pool:  # JAX keeps the mesh for each thread, and this has none
+        attempt = pool.submit(run)
+        return None if attempt.exception() else attempt.result()
 
 
 def _arbitrary(value: Array) -> np.ndarray:

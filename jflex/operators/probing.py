@@ -106,9 +106,10 @@ def only_samples(A: Operator, x: Array) -> bool:
     if kernel is not None:
         return kernel.size == 1
 
-    def cosines() -> Array:
+    def cosines(A: Operator) -> Array:
         y, other = (normalise(A(signs(x.shape, x.dtype, seed=seed)))[0] for seed in (0, 1))
         return jnp.abs(jnp.stack([inner(y, normalise(A(A.adjoint(y)))[0]), inner(y, other)]))
 
-    returned, unrelated = np.asarray(run_now(cosines, lambda a: np.ones(a.shape, a.dtype))[0])
+    found = run_now(cosines, A, lambda a: np.ones(a.shape, a.dtype))
+    returned, unrelated = (0, 0) if found is None else np.asarray(found[0])
     return bool(returned > 1 - TOLERANCE > unrelated)  # a matrix of ones returns y too

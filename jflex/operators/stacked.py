@@ -33,7 +33,8 @@ def stack(operators: Iterable[Any]) -> Operator:
             f"operators must be one or more that take one shape, but they take {shapes}. Build "
             "them for the same x; a matrix gets its shape from as_operator(M, in_shape=...)."
         )
-    return Stacked(parts, shapes[0], (sum(math.prod(part.out_shape) for part in parts),))
+    size = sum(math.prod(part.out_shape) for part in parts)
+    return Stacked(parts=parts, in_shape=shapes[0], out_shape=(size,))
 
 
 class Stacked(Operator):

@@ -1,5 +1,7 @@
 """Total variation."""
 
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
@@ -43,8 +45,8 @@ class TV(PowerPrior):
     ) -> None:
         if as_count("order", order) > 2:
             raise ValueError(f"order must be 1 (the gradient) or 2 (the Hessian), but is {order}.")
-        differences = (Gradient if order == 1 else Hessian)(axes=axes, spacing=spacing)
-        self._set(p, differences, None, smoothing, SMOOTHING)
+        differences: Any = Gradient if order == 1 else Hessian
+        self._set(p, differences(axes=axes, spacing=spacing), None, smoothing, SMOOTHING)
         if smoothing is None:  # a relative ε costs contrast in proportion to εᵖ
             self.smoothing = as_nonnegative(
                 "smoothing", SMOOTHING / 7 ** (2 - 2 * self.p).clip(0, 1) ** 2

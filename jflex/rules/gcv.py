@@ -72,7 +72,7 @@ class FullGCV(Rule):
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
         return projected.minimise(
-            lambda *given: _gcv(*given[:2], power=given[2]), self.power
+            lambda p, lam, power: _gcv(p, lam, power=power), self.power
         ), state
 
 

@@ -72,6 +72,7 @@ def manual(*names):
     smooth = {"prior": jflex.TV(smoothing=0.1), "lam": 0.5}
     solves = {
         "FLSQR": lambda b: jflex.solve(jflex.Blur(PSF, b.shape), b, max_steps=4),
+        "probed": lambda b: jflex.solve(lambda x: 2 * x, b[:, 0], max_steps=3),
         "deblur": lambda b: jflex.deblur(b, PSF, max_steps=4),
         "implicit": lambda b: jflex.solve(scan, b, **smooth, gradient="implicit"),
         "plain": lambda b: jflex.solve(scan, b, lam=jflex.GCV(), max_steps=3, gradient="plain"),

@@ -17,7 +17,7 @@ def test_four_devices(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", ["FLSQR deblur", "implicit plain IRN FISTA SpaRSA"])
+@pytest.mark.parametrize("names", ["FLSQR probed deblur", "implicit plain IRN FISTA SpaRSA"])
 def test_shard_map_and_pmap(names):
     assert "agrees" in run_python(SCRIPT, "manual", *names.split(), JAX_NUM_CPU_DEVICES="4")
 

@@ -1,5 +1,6 @@
 """Finite differences."""
 
+import abc
 import itertools
 from typing import Any
 
@@ -37,6 +38,16 @@ class Differences(AbstractTransform):
 
     def is_invertible(self, shape: Shape) -> bool:
         return False
+
+    def adjoint(self, s: ArrayLike) -> Array:
+        return self._gather(as_array("s", s, finite=False), 1)
+
+    def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
+        return self._gather(curvature, 2)
+
+    @abc.abstractmethod
+    def _gather(self, s: Array, power: int) -> Array:
+        """The transpose of the matrix whose entries are Ψ's, raised to this power."""
 
     def _laplacian(self, shape: Shape, frequencies: tuple[Array, ...]) -> Array:
         """The eigenvalues of ∇ᴴ∇."""
@@ -79,9 +90,6 @@ class Gradient(Differences):
         axes = image_axes(self.axes, x.shape)
         return jnp.stack([self._per_length(_pad(jnp.diff(x, axis=i), i, 0, 1), i) for i in axes])
 
-    def adjoint(self, s: ArrayLike) -> Array:
-        return self._gather(as_array("s", s, finite=False), 1)
-
     def null_space(self, x: Array) -> Projection:
         return Mean(image_axes(self.axes, x.shape))
 
@@ -90,11 +98,7 @@ class Gradient(Differences):
     ) -> Array:
         return typical(curvature) * self._laplacian(shape, frequencies)
 
-    def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
-        return self._gather(curvature, 2)
-
     def _gather(self, s: Array, power: int) -> Array:
-        """The transpose of the matrix whose entries are Ψ's, raised to this power."""
         total = jnp.zeros(s.shape[1:], s.dtype)
         for part, axis in zip(s, image_axes(self.axes, s.shape[1:]), strict=True):
             total += _spread(_trim(self._per_length(part, axis, power), axis, 0), axis, power)
@@ -115,9 +119,6 @@ class Hessian(Differences):
             parts.append(self._per_length(self._per_length(second, i), j))
         return jnp.stack(parts)
 
-    def adjoint(self, s: ArrayLike) -> Array:
-        return self._gather(as_array("s", s, finite=False), 1)
-
     def null_space(self, x: Array) -> Projection:
         return Plane(image_axes(self.axes, x.shape))
 
@@ -125,9 +126,6 @@ class Hessian(Differences):
         self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
     ) -> Array:
         return typical(curvature) * self._laplacian(shape, frequencies) ** 2
-
-    def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
-        return self._gather(curvature, 2)
 
     def _pairs(self, shape: Shape) -> list[tuple[int, int]]:
         axes = [axis for axis in image_axes(self.axes, shape) if shape[axis] > 1]
