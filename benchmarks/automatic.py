@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from automatic_set import Trial, trials
+from automatic_set import DRAWS, Trial, trials
 from common import race, table
 
 import jflex
@@ -102,7 +102,7 @@ def cost() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*", default=["errors", "cost"])
-    parser.add_argument("--draw", type=int, choices=(1, 2), default=2)
+    parser.add_argument("--draw", type=int, choices=DRAWS, default=3)
     arguments = parser.parse_args()
     if "errors" in arguments.sections:
         errors(arguments.draw)

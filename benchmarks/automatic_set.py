@@ -1,7 +1,7 @@
 """The problems on which `lam=None` is judged.
 
-There are two draws, which share no image, size or seed. The rule was developed on the first, and
-the figures that we publish are from the second. Blurs are cut from a larger scene by SciPy, and
+The draws share no image, size or seed. The rule was developed on the first two, and the figures
+that we publish are from the third. Blurs are cut from a larger scene by SciPy, and
 scans and k-space are made on a finer grid, so the operator that inverts them did not make them.
 """
 
@@ -22,6 +22,7 @@ from jflex import problems
 DRAWS = {
     1: {"size": 96, "images": ("camera", "astronaut", "coins", "brick", "chelsea", "phantom")},
     2: {"size": 112, "images": ("coffee", "rocket", "moon", "text", "gravel", "spacecraft")},
+    3: {"size": 80, "images": ("page", "clock", "grass", "cell", "immunohistochemistry", "horse")},
 }
 
 
@@ -53,7 +54,7 @@ def picture(name: str, size: int) -> np.ndarray:
         image = (problems.shepp_logan if name == "phantom" else problems.sparse_scene)(480)
     else:
         image = getattr(skimage.data, name)()
-        image = skimage.color.rgb2gray(image) if image.ndim == 3 else image / 255
+        image = skimage.color.rgb2gray(image) if image.ndim == 3 else skimage.img_as_float(image)
     side = min(image.shape)
     return resize_local_mean(image[:side, :side], (size, size))
 

@@ -49,8 +49,8 @@ def test_colour_with_alpha(layout):
 @pytest.mark.slow
 @pytest.mark.parametrize("ndim", [1, 3])
 def test_signals_and_volumes(ndim):
-    size = {1: 400, 3: 20}[ndim]
-    scene = np.kron(random((5,) * ndim), np.ones((size // 5,) * ndim))
+    blocks, width = {1: (50, 8), 3: (5, 4)}[ndim]
+    scene = np.kron(random((blocks,) * ndim), np.ones((width,) * ndim))
     psf, frame = np.ones((5,) * ndim) / 5**ndim, scene[(slice(2, -2),) * ndim]
     image = scipy.signal.convolve(scene, psf, "valid") + 0.003 * random(frame.shape, 1)
     assert gap(deblur(image, psf).x, frame) < 0.4 * gap(image, frame)

@@ -21,7 +21,10 @@ KEEP = random(PICTURE.shape, 3) < 0.2
 def make(kind):
     """A, noisy data, the truth, and a prior."""
     x, prior, level = PICTURE, TV(), 0.03
-    if kind == "blur":
+    if kind == "faint":
+        x, level = 0.5 + x / 8, 0.25
+        A = jflex.as_operator(lambda u: u, in_shape=x.shape)
+    elif kind == "blur":
         A, level = jflex.Blur(problems.motion_psf(7, angle=1), x.shape), 0.01
     elif kind == "CT":
         x = problems.shepp_logan(48)
@@ -45,7 +48,7 @@ def make(kind):
 
 @pytest.mark.full_size
 @pytest.mark.parametrize(
-    "kind", ["denoise", "matrix", *map(slow, ["blur", "CT", "inpaint", "fft"])]
+    "kind", ["denoise", "matrix", *map(slow, ["faint", "blur", "CT", "inpaint", "fft"])]
 )
 def test_near_the_best_lam(kind):
     A, b, x, prior = make(kind)

@@ -76,12 +76,15 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
         worsening, far = _compared(trials, climb.predictions, predictions)
         score = climb.scores[j - 1] + worsening
 
-        # Until x predicts better than a constant, λ may be so large that nothing depends on it.
-        informed = (errors[0] < 0.95 * blind[0]) | (level < top - 3 * _LEAP)
         scores = climb.scores.at[j].set(score)
-        worse = _rise(scores, climb.first, j) > _CLEAR_RISE
+        risen = _rise(scores, climb.first, j) > _CLEAR_RISE
+        # Until x predicts better than a constant, λ may be so large that nothing depends on it.
+        # Under heavy noise it never does, but then the score soon rises.
+        informed = (
+            (errors[0] < 0.95 * blind[0]) | risen[0] | (climb.first > 0) | (level < top - 3 * _LEAP)
+        )
         worse = (
-            worse.at[0].set(score[0] > climb.scores[j - 1, 0] - 1e-5) & informed & (j > climb.first)
+            risen.at[0].set(score[0] > climb.scores[j - 1, 0] - 1e-5) & informed & (j > climb.first)
         )
         too_low = worse[0] & (j == 1)
         lower = jnp.clip(
