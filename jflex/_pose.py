@@ -75,7 +75,8 @@ def solve_checked(
     problem = dataclasses.replace(problem, rule=running)
     if (start := running.starting_point()) is not None:
         start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
-        problem, gradient = dataclasses.replace(problem, x0=start, warm_start=True), "implicit"
+        problem = dataclasses.replace(problem, x0=start, warm_start=True)
+        gradient = "implicit" if method.minimises else gradient
     until = at_precision(method.default_stop(problem), b.dtype) if isinstance(stop, str) else stop
     if x_true is not None:
         x_true = like(x_true if jnp.iscomplexobj(problem.x0) else x_true.real, problem.x0)

@@ -67,8 +67,8 @@ class Rule(eqx.Module):
         return self
 
     def starting_point(self) -> Array | None:
-        """An x that trial solves reached, for a minimiser to go on from in place of x0. The solve
-        is then differentiated as by `gradient="implicit"`. The default is None."""
+        """An x to start from in place of x0, such as trial solves reached. A minimiser is then
+        differentiated as by `gradient="implicit"`. The default is None."""
         return None
 
     def distrusts(self, problem: Problem, x: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import skimage.data
 import skimage.transform
-from helpers import check_gradient, data_file, gap, random, slow, small_problem
+from helpers import data_file, gap, random, slow, small_problem
 
 import jflex
 from jflex import FLSQR, MMGKS, TV, Lp, Status, problems, solve
@@ -64,7 +64,11 @@ def test_near_the_best_step(kind, offset):
     A, b, x, _ = make(kind)
     found = solve(A, b + offset, lam=jflex.HeldOut())
     best = np.min(
-        np.asarray(solve(A, b + offset, lam=0, stop=None, x_true=x + offset).history.error)
+        np.asarray(
+            solve(
+                A, b + offset, lam=0, stop=None, x_true=x + offset, x0=0 * x + offset
+            ).history.error
+        )
     )
     assert (
         gap(found.x, x + offset) < 1.2 * float(best)
@@ -119,13 +123,16 @@ def test_under_jit_vmap_and_grad_in_float32():
 
 
 @pytest.mark.slow
-def test_a_short_solve_has_its_exact_derivative():
+def test_a_short_solve_is_the_one_handed_its_lam_and_is_unrolled_exactly():
     P = small_problem(noise=0.1)
 
-    def loss(p):
-        return jnp.sum(solve(p["A"], p["b"], prior=TV(p["p"], smoothing=0.1), max_steps=6).x ** 2)
+    def loss(b, lam):
+        solution = solve(P.A, b, prior=TV(smoothing=0.1), lam=lam, max_steps=6)
+        return jnp.sum(solution.x**2), solution.lam
 
-    check_gradient(loss, {"A": P.A, "b": P.b, "p": 1.2})
+    (value, lam), slope = jax.jit(jax.value_and_grad(loss, has_aux=True))(P.b, None)
+    assert float(slope @ P.b) == pytest.approx(2 * float(value), rel=1e-8)
+    assert float(loss(P.b, lam)[0]) == pytest.approx(float(value), rel=1e-8)
 
 
 def test_a_poor_fit_names_its_likely_causes():

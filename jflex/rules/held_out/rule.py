@@ -36,7 +36,8 @@ class HeldOut(Rule):
     count. If `max_steps` is above 32, the solve goes on from the trial's x, and its derivative is
     that of the minimiser, as with `gradient="implicit"`. With a flexible method the trial runs
     with λ = 0. It gives a residual norm for the discrepancy principle, and a last step in case the
-    solve does not reach that.
+    solve does not reach that. If b is nearly constant and there is no x0, both start from that
+    constant.
 
     For a gradient the choice counts as fixed, except that λ follows the units of the problem.
 
@@ -58,7 +59,9 @@ class HeldOut(Rule):
 
     def prepared_for(self, problem: Problem, method: "Method") -> Rule:
         if method.minimises is None:
-            return Stopped(*as_constant(lambda: best_stop(Trials(_levelled(problem), method))))
+            x0 = _offset(problem)
+            levelled = dataclasses.replace(problem, x0=x0, warm_start=True)
+            return Stopped(*as_constant(lambda: best_stop(Trials(levelled, method))), x0)
         unit = unit_of_lam(problem)
         level, x = as_constant(lambda: descend(Trials(problem, method), unit))
         return Validated(
@@ -87,6 +90,10 @@ class Stopped(Rule):
 
     step: Array
     level: Array
+    x0: Array
+
+    def starting_point(self) -> Array | None:
+        return self.x0
 
     def init(self) -> PyTree:
         return jnp.zeros(())
@@ -112,13 +119,12 @@ class Regularised(StoppingRule):
         return (context.history.lam[context.step - 1] > 0) | (context.step > self.step)
 
 
-def _levelled(problem: Problem) -> Problem:
-    """The problem, started from a constant if b is little else. A solve finds such an offset in
-    one step, but a trial would spend all of its own on the holes that held-out data leave in it."""
+def _offset(problem: Problem) -> Array:
+    """Where to start: x0, or a constant if b is little else. A Krylov method would spend its steps
+    on what the edges, and the holes that held-out data leave, make of such an offset."""
     if problem.warm_start:
-        return problem
+        return problem.x0
     direction, length = normalise(like(problem.A(jnp.ones_like(problem.x0)), problem.b))
     fit = inner(direction, problem.b)
     offset = norm(problem.b - fit * direction) < 0.1 * norm(problem.b)
-    x0 = problem.x0 + jnp.where(offset, divide(fit, length), 0)
-    return dataclasses.replace(problem, x0=x0, warm_start=True)
+    return problem.x0 + jnp.where(offset, divide(fit, length), 0)
