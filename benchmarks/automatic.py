@@ -1,6 +1,6 @@
 """How `lam=None` compares with the best λ, or the best step, found with the truth.
 
-python benchmarks/automatic.py [errors] [cost] [--draw 1]
+python benchmarks/automatic.py [errors] [cost] [--draw 1] [--methods FLSQR]
 """
 
 import argparse
@@ -57,13 +57,15 @@ def judged(trial: Trial, method: jflex.Method) -> Result:
     return Result(error / best, trial.name, bool(next(ended)), drift, bool(next(ended)))
 
 
-def errors(draw: int) -> None:
+def errors(draw: int, methods: list[str]) -> None:
     results, last = defaultdict(list), None
     for trial in trials(draw):
         if trial.family != last:
             jax.clear_caches()
         last = trial.family
-        for method in (jflex.MMGKS(), jflex.FLSQR())[: 1 if trial.sparse is None else 2]:
+        for method in (getattr(jflex, name)() for name in methods):
+            if trial.sparse is None and not method.minimises:
+                continue
             result = judged(trial, method)
             for family in (trial.family, "**all**"):
                 results[type(method).__name__, family].append(result)
@@ -103,8 +105,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*", default=["errors", "cost"])
     parser.add_argument("--draw", type=int, choices=DRAWS, default=3)
+    parser.add_argument("--methods", nargs="+", default=["MMGKS", "FLSQR"])
     arguments = parser.parse_args()
     if "errors" in arguments.sections:
-        errors(arguments.draw)
+        errors(arguments.draw, arguments.methods)
     if "cost" in arguments.sections:
         cost()

@@ -28,10 +28,8 @@ def pictures() -> None:
         "The input": lambda image, psf: image,
         "Richardson-Lucy": lucy,
         "`deblur`": lambda image, psf: jflex.deblur(image, psf).x,
-        "… with `noise=None`": lambda image, psf: jflex.deblur(image, psf, noise=None).x,
     }
-    # One size of PSF, so that all share a compiled solve.
-    shaken = [(b, np.pad(psf, (27 - len(psf)) // 2), score) for b, psf, score in cases.shaken()]
+    shaken = list(cases.shaken())
     flawed = list(map(cases.flawed, cases.FLAWS))
     rows = (
         (
@@ -45,15 +43,13 @@ def pictures() -> None:
 
 
 def scans() -> None:
-    def helsinki(name: str, bounded: bool) -> float:
+    def helsinki(name: str) -> float:
         sinogram, geometry, upper, score = cases.helsinki(name)
-        options = {"prior": jflex.TV(), "bounds": (0, upper) if bounded else None, "max_steps": 300}
+        options = {"prior": jflex.TV(), "bounds": (0, upper), "max_steps": 300}
         return score(jflex.solve(jflex.FanBeam(**geometry), sinogram, **options).x)
 
-    rows = []
-    for label, bounded in (("Helsinki", False), ("Helsinki, with bounds", True)):
-        scores = [helsinki(name, bounded) for name in ("ta", "tb", "tc", "td")]
-        rows.append((label, f"{np.mean(scores):.3f}", np.round(scores, 3)))
+    scores = [helsinki(name) for name in ("ta", "tb", "tc", "td")]
+    rows = [("Helsinki", f"{np.mean(scores):.3f}", np.round(scores, 3))]
     kspace, mask, coils, score = cases.brain()
     A = jflex.Fourier(mask, coils=coils)
     rows.append(("Brain, zero-filled", f"{score(A.adjoint(kspace)):.3f}", ""))
