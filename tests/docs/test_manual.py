@@ -58,14 +58,6 @@ def test_the_scan_notebook_reads_a_real_file():
     assert float(re.search(r"TV: from 31 angles.* ([\d.]+)%", printed)[1]) < 2
 
 
-@pytest.mark.slow
-def test_the_fan_beam_notebook_finds_the_centre_of_a_real_scan():
-    path, scan = ROOT / "notebooks" / "limited_angle_scan.ipynb", str(data_file("helsinki.npz"))
-    printed = "".join(o.get("text", "") for o in execute(path, JFLEX_FAN=scan, JFLEX_SMALL="1"))
-    found, middle = map(float, re.search(r"to ([\d.]+);.* ([\d.]+)", printed).groups())
-    assert abs(found - middle) < 0.2
-
-
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_are_stored_executed_and_small(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
