@@ -84,10 +84,13 @@ class Geometry(eqx.Module):
         )
         return cos, sin
 
-    def _axis(self) -> Array:
+    def _axis(self) -> tuple[Array, Array]:
         """The row and column of the rotation axis."""
-        middle = like(jnp.array(self.shape), self.angles) / 2 - 0.5
-        return middle if self.origin is None else self.origin
+        if self.origin is not None:
+            return self.origin[0], self.origin[1]
+        # Not one constant array, whose type a linear solve would change under `shard_map`.
+        row, column = (jnp.full_like(self.center, (size - 1) / 2) for size in self.shape)
+        return row, column
 
     def _pixels(self) -> tuple[Array, Array]:
         """x and y of each pixel, from the axis."""
