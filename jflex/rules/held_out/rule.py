@@ -61,7 +61,8 @@ class HeldOut(Rule):
         if method.minimises is None:
             x0 = _offset(problem)
             levelled = dataclasses.replace(problem, x0=x0, warm_start=True)
-            return Stopped(*as_constant(lambda: best_stop(Trials(levelled, method))), x0)
+            step, residual = as_constant(lambda: best_stop(Trials(levelled, method)))
+            return Stopped(step, residual, x0)
         unit = unit_of_lam(problem)
         level, x = as_constant(lambda: descend(Trials(problem, method), unit))
         return Validated(
