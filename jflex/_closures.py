@@ -30,6 +30,6 @@ def hoist(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]
     return _Hoisted(list(traced.consts), traced.jaxpr, jax.tree.structure(outputs))
 
 
-def as_constant(compute: Callable[[], PyTree]) -> PyTree:
+def as_constant(compute: Callable[[], PyTree], differentiable: bool) -> PyTree:
     """`compute()`, with all that it closes over held constant, so that it saves no tape."""
-    return held_constant(hoist(compute))()
+    return held_constant(hoist(compute))() if differentiable else compute()

@@ -41,8 +41,9 @@ def check_data(A: Operator, b: Array, weights: Array | None, noise: NoiseModel |
     if is_traced(b) or is_traced(weights):
         return
     with jax.ensure_compile_time_eval():
-        counted = b if weights is None else jnp.where(np.asarray(weights) > 0, b, 0)
-        if bad := int(jnp.sum(~jnp.isfinite(counted))):
+        numpy: Any = np if b.is_fully_addressable else jnp
+        counted = b if weights is None else numpy.where(np.asarray(weights) > 0, b, 0)
+        if bad := int(numpy.sum(~numpy.isfinite(counted))):
             where = "" if weights is None else " where the weight is not zero"
             raise ValueError(
                 f"b holds NaN or infinity as {b.dtype}{where} ({bad} of {b.size} entries). "

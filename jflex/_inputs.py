@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,6 +19,13 @@ Axes = int | Sequence[int] | None
 def is_traced(value: Any) -> bool:
     """Whether `value` is abstract, so that its entries cannot be checked."""
     return isinstance(value, jax.core.Tracer)
+
+
+def under_transformation() -> bool:
+    """Whether the caller runs inside `jit`, `grad`, `vmap` or the like."""
+    current = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != jax.extend.core.get_opaque_trace_state()
 
 
 def warn(message: str) -> None:
@@ -41,13 +49,19 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
         value = value.astype(np.float32)
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         array = jnp.asarray(value)
-        if finite and not is_traced(array) and not jnp.isfinite(array).all():
+        if finite and not is_traced(array) and (bad := count_nonfinite(array)):
             raise ValueError(
                 f"{name} holds NaN or infinity as {array.dtype} "
-                f"({int((~jnp.isfinite(array)).sum())} of {array.size} entries). "
+                f"({bad} of {array.size} entries). "
                 "Replace those entries with finite values first."
             )
     return array
+
+
+def count_nonfinite(array: Array) -> int:
+    """Of a concrete array. NumPy looks if it can, since it has nothing to compile."""
+    numpy: Any = np if array.is_fully_addressable else jnp
+    return int(numpy.sum(~numpy.isfinite(array)))
 
 
 def _from_host(name: str, value: Any) -> Any:

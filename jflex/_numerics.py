@@ -59,14 +59,19 @@ def dots(pairs: list[tuple[Array, Array]]) -> Array:
 
     The sum is cut into pieces, which gives each thread its own and keeps rounding small.
     """
-    size = pairs[0][0].size
-    pieces = 64 if size < 2**19 else 1024
-    products = tuple(
-        jnp.pad((x.conj() * y).ravel(), (0, -size % pieces)).reshape(pieces, -1) for x, y in pairs
-    )
+    products = tuple(_in_pieces(x.conj() * y) for x, y in pairs)
     zeros = tuple(np.zeros((), product.dtype) for product in products)
     sums = lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
     return jnp.stack(sums).sum(axis=1)
+
+
+def _in_pieces(x: Array) -> Array:
+    """x as a matrix with rows of a few hundred or thousand entries. Padding is slow to read, so
+    this looks first for a length that needs none."""
+    wanted = max(x.size // (64 if x.size < 2**19 else 1024), 1)
+    lengths = (n for n in range(min(2 * wanted, x.size), wanted // 8, -1) if x.size % n == 0)
+    length = next(lengths, wanted)
+    return jnp.pad(x.ravel(), (0, -x.size % length)).reshape(-1, length)
 
 
 @dots.defjvp
@@ -124,12 +129,6 @@ def typical(values: Array) -> Array:
     return jnp.exp(jnp.log(jnp.maximum(sample, jnp.finfo(values.dtype).tiny)).mean())
 
 
-def at_least_as_long(x: Array, length: Array) -> Array:
-    """x, scaled up to this norm if it is shorter. Zero stays zero."""
-    own = norm(x)
-    return times(jnp.where(own < length, divide(length, own), 1), x)
-
-
 @jax.custom_jvp
 def power(base: Array, exponent: Array) -> Array:
     """base ** exponent for a positive base and a scalar exponent.
@@ -139,7 +138,7 @@ def power(base: Array, exponent: Array) -> Array:
     shortcuts: dict[float, Callable[[Array], Array]] = {
         0.0: jnp.ones_like,
         0.25: lambda t: jnp.sqrt(jnp.sqrt(t)),
-        -0.5: lambda t: 1 / jnp.sqrt(t),
+        -0.5: lambda t: jnp.sqrt(t) / t,  # 1 / √t becomes a scalar call
     }
     choice = jnp.argmax(jnp.stack([*(exponent == key for key in shortcuts), jnp.array(True)]))
     return lax.switch(choice, [*shortcuts.values(), lambda t: jnp.exp(exponent * jnp.log(t))], base)
@@ -171,6 +170,17 @@ def anywhere(flag: Array) -> Array:
     return batch_max(flag)
 
 
+@jax.custom_batching.custom_vmap
+def unless_alone(flag: Array) -> Array:
+    """`flag` under `vmap`; else a constant true, so that the compiler drops what it selects."""
+    return jnp.ones_like(flag)
+
+
+@unless_alone.def_vmap
+def _unless_alone_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, batched[0]
+
+
 def random_bits(shape: tuple[int, ...], *, seed: int = 0) -> Array:
     """A fixed uint32 array that looks random. It does not depend on JAX's generator settings."""
     bits = lax.iota(jnp.uint32, int(np.prod(shape))) + np.uint32((seed + 1) * 0x9E3779B9 % 2**32)
@@ -184,13 +194,13 @@ def signs(shape: tuple[int, ...], dtype: Any, *, seed: int = 0) -> Array:
     return jnp.where(random_bits(shape, seed=seed) >> 31 == 0, 1, -1).astype(dtype)
 
 
-def adjoint_of(fn: Callable[[Array], Array], shape: tuple[int, ...], y: Array) -> Array:
+def adjoint_of(fn: Callable[[Array], PyTree], shape: tuple[int, ...], y: PyTree) -> Array:
     """The adjoint, applied to y, of a linear function of arrays of that shape.
 
     This uses `vjp`, because `linear_transpose` cannot pass through `scan`.
     """
-    _, pull_back = jax.vjp(fn, varying(jnp.zeros(shape, y.dtype), y))
-    return pull_back(y.conj())[0].conj()
+    _, pull_back = jax.vjp(fn, varying(jnp.zeros(shape, jax.tree.leaves(y)[0].dtype), y))
+    return pull_back(jax.tree.map(jnp.conj, y))[0].conj()
 
 
 def split_parts(x: Array) -> Array:

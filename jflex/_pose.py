@@ -39,6 +39,8 @@ def solve_checked(
     noise: NoiseModel | None,
     bounds: tuple[Array, Array] | None,
     *,
+    cold: bool,
+    differentiable: bool,
     may_switch: bool,
     devices: int,
     max_steps: int,
@@ -64,7 +66,8 @@ def solve_checked(
     b, x0, weights, bounds = jax.tree.map(
         lambda a: jnp.where(valid, a, 0), (b, x0, weights, bounds)
     )
-    problem = _pose(A, b, x0, prior, weights, noise, bounds, gradient == "plain", max_steps)
+    flags = {"plain": gradient == "plain", "cold": cold, "differentiable": differentiable}
+    problem = _pose(A, b, x0, prior, weights, noise, bounds, max_steps, **flags)
 
     # A Krylov space of such an A ends after one step, which returns the data.
     if may_switch and only_samples(problem.unweighted, problem.x0):
@@ -75,7 +78,7 @@ def solve_checked(
     problem = dataclasses.replace(problem, rule=running)
     if (start := running.starting_point()) is not None:
         start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
-        problem = dataclasses.replace(problem, x0=start, warm_start=True)
+        problem = dataclasses.replace(problem, x0=start, warm_start=True, cold=True)
         gradient = "implicit" if method.minimises else gradient
     until = at_precision(method.default_stop(problem), b.dtype) if isinstance(stop, str) else stop
     if x_true is not None:
@@ -89,10 +92,11 @@ def solve_checked(
 
     if gradient == "implicit":
         require_minimiser(method, problem, type(rule).__name__)
-        solution = attach_derivatives(method, problem, as_constant(run))
+    if gradient == "implicit" and differentiable:
+        solution = attach_derivatives(method, problem, as_constant(run, True))
     else:
         solution = run()
-    poor = as_constant(lambda: running.distrusts(problem, solution.x))
+    poor = as_constant(lambda: running.distrusts(problem, solution.x), differentiable)
     if not isinstance(stop, str):  # the caller's own stopping rule may leave any residual
         poor &= solution.status != Status.CONVERGED
     return _mark_failure(solution, valid, poor)
@@ -106,8 +110,8 @@ def _pose(
     weights: Array | None,
     noise: NoiseModel | None,
     bounds: tuple[Array, Array] | None,
-    plain: bool,
     max_steps: int,
+    **flags: bool,
 ) -> Problem:
     """The problem in one dtype, with λ = 0. It is complex if any part is, unless x must be real."""
     transform, real = transform_of(prior), b.real.dtype
@@ -129,9 +133,11 @@ def _pose(
         bounds = jnp.broadcast_to(bounds[0], A.in_shape), jnp.broadcast_to(bounds[1], A.in_shape)
         start = jnp.clip(start, *bounds)
     A, prior = prepared(A), prior.prepared_for(start)
-    flags = {"warm_start": x0 is not None, "over_reals": linearity != "complex", "plain": plain}
+    flags |= {"warm_start": x0 is not None, "over_reals": linearity != "complex"}
     problem = Problem(A, b, start, prior, Fixed(lam), None, A, noise, bounds, max_steps, **flags)
-    return problem if weights is None else problem.weighted(weights)
+    problem = problem if weights is None else problem.weighted(weights)
+    prior = prior.scaled_to(lambda: problem.A.region_of_interest(problem.rough_solution()))
+    return dataclasses.replace(problem, prior=prior)
 
 
 def _all_finite(tree: PyTree) -> Array:

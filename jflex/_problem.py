@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex._inputs import broadcast_to
-from jflex._numerics import divide, inner, like, normalise, square_root, times
+from jflex._numerics import divide, inner, like, norm, normalise, square_root, times
 from jflex.noise.base import NoiseContext, NoiseModel
 from jflex.operators.base import Operator
 from jflex.operators.posed import Weighted
@@ -34,10 +34,12 @@ class Problem(eqx.Module):
         bounds: (lower, upper), in x's shape and infinite where there is none; or None.
         max_steps: The most steps that the solve may take.
         warm_start: Whether x0 was given.
+        cold: Whether x0 is no more than a rough guess, so that a prior may ease its way in.
         over_reals: Whether x is complex but A is linear over the reals only, so that vectors
             may be combined with real coefficients alone.
         plain: Whether JAX differentiates the loop by itself, so that a step must hold no loop
             of traced length.
+        differentiable: Whether a derivative may be asked for. If not, less is traced.
     """
 
     A: Operator
@@ -51,8 +53,10 @@ class Problem(eqx.Module):
     bounds: tuple[Array, Array] | None
     max_steps: int = eqx.field(static=True)
     warm_start: bool = eqx.field(static=True)
+    cold: bool = eqx.field(static=True)
     over_reals: bool = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
+    differentiable: bool = eqx.field(static=True)
 
     @property
     def transform(self) -> AbstractTransform:
@@ -74,9 +78,8 @@ class Problem(eqx.Module):
         weights = like(weights, self.b.real)
         root = square_root(weights)
         total = weights if self.weights is None else weights * self.weights
-        return dataclasses.replace(
-            self, A=Weighted(root, self.A), b=times(root, self.b), weights=total
-        )
+        A = Weighted(square_root(total), self.unweighted)
+        return dataclasses.replace(self, A=A, b=times(root, self.b), weights=total)
 
     def noise_weights(self, prediction: Array) -> Array:
         """The noise model's weights on the residual b − prediction; ones for white noise."""
@@ -100,3 +103,9 @@ class Problem(eqx.Module):
         fit = inner(direction, self.b)
         fit = like(fit.real, fit) if self.over_reals else fit
         return divide(fit, length) * constant, self.b - fit * direction
+
+    def rough_solution(self) -> Array:
+        """A blurred likeness of x less its offset, in x's own units: a multiple of Aᴴb."""
+        b, size = normalise(self.centred()[1])
+        x = normalise(self.A.adjoint(b))[0]
+        return times(divide(size, norm(self.A(x))), x)

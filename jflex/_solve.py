@@ -1,6 +1,6 @@
 """`solve`: check the arguments, and hand them to the compiled part."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -24,6 +24,12 @@ from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.held_out import HeldOut
 from jflex.rules.stopping import Never, SmallResidual, StoppingRule
+
+
+class Rough(NamedTuple):
+    """An x0 that is a rough guess, and not a solution to go on from."""
+
+    x: Any
 
 
 def solve(
@@ -77,7 +83,8 @@ def solve(
     """
     b, kept = unmask("b", b)
     weights = as_weights(weights, kept, b.shape)
-    x0 = None if x0 is None else as_array("x0", x0)
+    cold = x0 is None or isinstance(x0, Rough)
+    x0 = None if x0 is None else as_array("x0", x0.x if isinstance(x0, Rough) else x0)
     bare = not isinstance(A, Operator)
     A = operator_for(A, b.shape, None if x0 is None else x0.shape)
     b = fit_shape("b", b, A.out_shape, "output", matrix=bare)
@@ -99,6 +106,7 @@ def solve(
     solution = call_compiled(
         solve_checked,
         *(A, prior, method, rule, stop, b, x0, x_true, weights, noise, bounds),
+        cold=cold,
         may_switch=open_choice and method.minimises is None,
         devices=devices_sharing((A, b, x0)),
         max_steps=as_count("max_steps", max_steps),
@@ -153,7 +161,8 @@ def _pick(method: Method | None, prior: Prior, A: Operator, noise: Any, bounds: 
     """The method named, if it can serve these choices; or else one that can."""
     if method is None:
         plain = noise is None and bounds is None and not prior.needs_minimiser()
-        method = FLSQR() if plain and transform_of(prior).is_invertible(A.in_shape) else MMGKS()
+        flexible = plain and transform_of(prior).is_invertible(A.in_shape)
+        method = FLSQR() if flexible else MMGKS(memory=1)
     name = f"method={type(method).__name__}"
     if bounds is not None and not method.takes_bounds:
         cause = f"{name} cannot keep x within bounds. Use"

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jflex._inputs import is_traced
+from jflex._inputs import is_traced, under_transformation
 from jflex._solution import Solution
 from jflex.loop.sharding import call_with_automatic_sharding
 from jflex.operators.host import has_hosts, lend
 
 
 def call_compiled(solve: Callable[..., Solution], *arguments: PyTree, **static: Any) -> Solution:
-    """solve(*arguments, **static), under `jit`."""
+    """solve(*arguments, **static), under `jit`, and told whether it is `differentiable`."""
     arguments = jax.tree.map(_for_jit, arguments)
+    static["differentiable"] = under_transformation()
 
     def call(run: Callable[..., Solution], arguments: PyTree) -> Solution:
         return call_with_automatic_sharding(functools.partial(run, solve, static), *arguments)

@@ -7,7 +7,7 @@ A Krylov method solves with H, so no step of the solve is stored.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ from jflex._numerics import (
     eps,
     inner,
     join_parts,
+    norm,
     split_parts,
     times,
 )
@@ -34,6 +35,16 @@ from jflex.methods.common import (
 from jflex.methods.objective import Objective
 from jflex.methods.preconditioner import FitDiagonal
 from jflex.priors.base import WeightContext, evaluate
+
+_DAMPING = 3  # for each part of the gradient that is left
+
+
+class _System(NamedTuple):
+    """How to solve with H."""
+
+    diagonal: Array
+    tolerance: Array
+    symmetric: bool
 
 
 def require_minimiser(method: Method, problem: Problem, rule_name: str) -> None:
@@ -63,13 +74,16 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
     diagonal = FitDiagonal.of(objective).under(objective, objective.noise_weights(objective.A(u)))
     diagonal = lax.stop_gradient(diagonal + solution.lam * objective.penalty_diagonal(curvature))
 
-    def gradient(u: Array, lam: Array) -> tuple[Array, Array]:
-        """F, and the residual norm."""
+    def gradient(u: Array, lam: Array, damping: Array | None = None) -> tuple[Array, Array]:
+        """F, and the residual norm. `damping` moves F's derivative towards the majorant's."""
         Au, s = objective.A(u), objective.coefficients(u)
         if method.minimises == "exact":
             g = jax.grad(prior.penalty_at)(s).conj() / 2
         else:
             g = prior.slope_at(WeightContext(s, solution.steps))
+        if damping is not None:
+            frozen = evaluate(prior.curvature, lax.stop_gradient(s), solution.steps)
+            g = times(1 - damping, g) + times(damping * frozen, s)
         weights = objective.noise_weights(Au)
         r = Au - objective.b if weights is None else times(weights, Au - objective.b)
         F = objective.A.adjoint(r) + times(lam, objective.pull_back(g))
@@ -85,17 +99,25 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
         held = jnp.where(wanted <= lower, lower, jnp.where(wanted >= upper, upper, held))
         free &= (lower < wanted) & (wanted < upper)
 
+    # Short of a minimiser the Hessian may be indefinite, and no more digits are worth finding.
+    shortfall, damping = jnp.zeros_like(solution.lam), None
+    if prior.curves_down():
+        left, fit = (gradient(u, lam)[0] for lam in (solution.lam, 0 * solution.lam))
+        shortfall = lax.stop_gradient(divide(norm(jnp.where(free, left, 0)), norm(fit)))
+        damping = jnp.minimum(_DAMPING * shortfall, 0.5)
+
     def condition(parts: Array, lam: Array) -> tuple[Array, Array]:
         """F where u is free, and a number that is zero when λ is right."""
-        F, residual_norm = gradient(jnp.where(free, _join(parts, u), held), lam)
+        F, residual_norm = gradient(jnp.where(free, _join(parts, u), held), lam, damping)
         F = _parts(jnp.where(free, F, _join(parts, u) - held))
         if problem.lam is not None:
-            return F, lam - problem.lam
+            return F, jnp.zeros_like(lam)
         return F, jnp.where(solution.lam > 0, residual_norm - target_of(problem), lam)
 
     symmetric = prior.has_penalty() and problem.noise is None
     hoisted = hoist(condition, _parts(u), solution.lam)
-    parts, lam = _root(hoisted, _parts(u), solution.lam, jnp.where(free, diagonal, 1), symmetric)
+    system = _System(jnp.where(free, diagonal, 1), jnp.minimum(shortfall, 0.1), symmetric)
+    parts, lam = _root(hoisted, _parts(u), solution.lam, problem.lam, system)
     u = _join(parts, u)
     Au = objective.A(u)
     x = objective.step_in_x(u) + (0 if objective.null is None else objective.null.origin)
@@ -128,20 +150,25 @@ _with_slope_of.defjvps(lambda d, out, source, value: d, None)
 
 @eqx.filter_custom_jvp
 def _root(
-    condition: Callable, u: Array, lam: Array, diagonal: Array, symmetric: bool
+    condition: Callable, u: Array, lam: Array, fixed_lam: Array | None, system: _System
 ) -> tuple[Array, Array]:
     return u, lam
 
 
 @_root.def_jvp
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    condition, _, _, diagonal, symmetric = primals
+    condition, _, _, fixed_lam, (diagonal, tolerance, symmetric) = primals
     u, lam = _root(*primals)
-    _, (dF, d_gap) = eqx.filter_jvp(lambda c: c(u, lam), (condition,), (tangents[0],))
+    _, (dF, d_gap) = eqx.filter_jvp(
+        lambda c, given: c(u, lam if given is None else _with_slope_of(given, lam)),
+        (condition, fixed_lam),
+        (tangents[0], tangents[3]),
+    )
     _, slopes = jax.linearize(condition, u, lam)
 
     def invert(H: Callable[[Array], Array], rhs: Array) -> Array:
-        return (conjugate_gradients if symmetric else restarted_gmres)(H, rhs, diagonal[None])
+        solver = conjugate_gradients if symmetric else restarted_gmres
+        return solver(H, rhs, diagonal[None], jnp.maximum(tolerance, eps(u) ** 0.7))
 
     def hessian(v: Array) -> Array:  # the ridge keeps a minimiser that is not unique from NaN
         return slopes(v, jnp.zeros_like(lam))[0] + eps(u) * diagonal[None] * v
@@ -149,9 +176,11 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     def solve(rhs: Array) -> Array:
         return lax.custom_linear_solve(hessian, rhs, invert, invert, symmetric=symmetric)
 
+    du = -solve(jnp.zeros_like(u) if dF is None else dF)
+    if fixed_lam is not None:
+        return (u, lam), (du, jnp.zeros_like(lam) if tangents[3] is None else tangents[3])
     g, gap_per_lam = slopes(jnp.zeros_like(u), jnp.ones_like(lam))
     gap_per_u = jax.grad(lambda u: condition(u, lam)[1])(u)
-    du = -solve(jnp.zeros_like(u) if dF is None else dF)
     u_per_lam = -solve(g)
     drift = inner(gap_per_u, du) + (0 if d_gap is None else d_gap)
     d_lam = drift * divide(-jnp.ones_like(lam), gap_per_lam + inner(gap_per_u, u_per_lam))

@@ -1,6 +1,6 @@
 """Solve H x = rhs for an implicit gradient, given products with H and its diagonal.
 
-Both work on the system scaled to a unit diagonal, to about two thirds of the digits.
+Both work on the system scaled to a unit diagonal, until its residual has fallen to a `tolerance`.
 """
 
 from collections.abc import Callable
@@ -18,26 +18,26 @@ _MOST_STEPS = 5000
 _CYCLE = 40  # steps of GMRES between restarts
 
 
-def conjugate_gradients(H: Product, rhs: Array, diagonal: Array) -> Array:
-    """For a symmetric H."""
+def conjugate_gradients(H: Product, rhs: Array, diagonal: Array, tolerance: Array) -> Array:
+    """For a symmetric H. It stops short of a direction along which H is not positive."""
     scale = lax.rsqrt(diagonal)
     r, length = normalise(scale * rhs)
 
     def step(carry: tuple) -> tuple:
         x, r, d, square, k = carry
         Hd = scale * H(scale * d)
-        t = divide(square, inner(d, Hd))
-        r = r - t * Hd
+        t = jnp.maximum(divide(square, inner(d, Hd)), 0)
+        r = jnp.where(t > 0, r - t * Hd, 0)
         return x + t * d, r, r + divide(inner(r, r), square) * d, inner(r, r), k + 1
 
     def unfinished(carry: tuple) -> Array:
-        return (carry[3] > eps(r) ** 1.4) & (carry[4] < _MOST_STEPS)
+        return (carry[3] > tolerance**2) & (carry[4] < _MOST_STEPS)
 
-    start = varying((jnp.zeros_like(r), r, r, inner(r, r), jnp.int32(0)))
+    start = varying((jnp.zeros_like(r), r, r, inner(r, r), jnp.int32(0)), tolerance)
     return length * scale * lax.while_loop(unfinished, step, start)[0]
 
 
-def restarted_gmres(H: Product, rhs: Array, diagonal: Array) -> Array:
+def restarted_gmres(H: Product, rhs: Array, diagonal: Array, tolerance: Array) -> Array:
     """For any H."""
     scale, size = lax.rsqrt(diagonal), min(_CYCLE, rhs.size)
     b, length = normalise((scale * rhs).ravel())
@@ -62,7 +62,7 @@ def restarted_gmres(H: Product, rhs: Array, diagonal: Array) -> Array:
 
     def unfinished(carry: tuple) -> Array:
         _, r, before, k = carry
-        return (norm(r) > eps(r) ** 0.7) & (norm(r) < 0.999 * before) & (k < _MOST_STEPS)
+        return (norm(r) > tolerance) & (norm(r) < 0.999 * before) & (k < _MOST_STEPS)
 
-    start = varying((jnp.zeros_like(b), b, jnp.full((), 2, b.dtype), jnp.int32(0)))
+    start = varying((jnp.zeros_like(b), b, jnp.full((), 2, b.dtype), jnp.int32(0)), tolerance)
     return length * scale * lax.while_loop(unfinished, cycle, start)[0].reshape(rhs.shape)

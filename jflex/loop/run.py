@@ -13,7 +13,7 @@ from jflex._problem import Problem
 from jflex._solution import History, Solution, Status
 from jflex.loop import progress as progress_bar
 from jflex.loop.memory import has_room, refuse
-from jflex.loop.steps import RUNNING, Run, Stage, capacities, iterate_plainly
+from jflex.loop.steps import RUNNING, Run, Stage, capacities, iterate, iterate_plainly
 from jflex.loop.unrolled import iterate_unrolled
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import (
@@ -37,18 +37,18 @@ def run_method(
     zero, target = varying(jnp.zeros((), jnp.int32), problem), target_of(problem)
     visible = problem.A.region_of_interest
 
-    def report(iterate: Iterate) -> tuple[Array, Array, Array]:
-        x = like(iterate.x, problem.x0)
-        record = [iterate.residual_norm, iterate.lam, norm(visible(x))]
+    def report(latest: Iterate) -> tuple[Array, Array, Array]:
+        x = like(latest.x, problem.x0)
+        record = [latest.residual_norm, latest.lam, norm(visible(x))]
         if x_true is not None:
             record.append(norm(visible(x) - x_true) / jnp.where(norm(x_true) == 0, 1, norm(x_true)))
-        signals = iterate.solved, iterate.broke_down, iterate.gap
+        signals = latest.solved, latest.broke_down, latest.gap
         rows = (jnp.stack([like(value, target) for value in row]) for row in (record, signals))
         return varying((x, *rows), problem)
 
     def step(state: PyTree, k: Array) -> tuple[PyTree, Array, Array, Array]:
-        new_state, iterate = method.step(problem, state, k)
-        return varying(jax.tree.map(like, new_state, state), problem), *report(iterate)
+        new_state, latest = method.step(problem, state, k)
+        return varying(jax.tree.map(like, new_state, state), problem), *report(latest)
 
     def judge(
         k: Array,
@@ -60,7 +60,8 @@ def run_method(
         active: Array,
     ) -> tuple[Array, Array]:
         old, new, size, gap = visible(old), visible(new), records[k, 2], signals[2]
-        change = jnp.where(size == 0, like(jnp.any(old != 0), size), divide(norm(new - old), size))
+        moved = norm(new - old)
+        change = jnp.where(size == 0, like(moved > 0, size), divide(moved, size))
         changes = changes.at[k - 1].set(jnp.where(jnp.isinf(gap), changes[k - 2], change))
         contrast = divide(norm(new - new.mean()), size)
         context = StopContext(k, _history(records[1:]), changes, target, contrast, gap)
@@ -69,9 +70,9 @@ def run_method(
         return _status(records[k], signals, stop.should_stop(context)), changes
 
     def init(capacity: int) -> tuple[PyTree, Iterate]:
-        state, iterate = method.init(problem, capacity)
+        state, start = method.init(problem, capacity)
         state = jax.tree.map(lambda a: like(a, jnp.asarray(a)), state)  # no weak types
-        return varying(state, problem), iterate
+        return varying(state, problem), start
 
     @functools.cache
     def shapes(capacity: int) -> PyTree:
@@ -95,6 +96,9 @@ def run_method(
 
     if problem.plain:
         state, run = iterate_plainly(Stage(step, state, max_steps), judge, state, run)
+    elif not problem.differentiable:
+        stages = [Stage(step, example, size) for example, size in zip(states, sizes, strict=True)]
+        state, run = iterate(stages, judge, state, run, keep_basis)
     else:
         # Whatever the functions close over becomes an argument, so that it can be differentiated.
         stages = [

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import anywhere
+from jflex._numerics import anywhere, unless_alone
 
 RUNNING = -1
 
@@ -43,7 +43,7 @@ def is_buffer(node: PyTree) -> bool:
 def keep_if_stopped(active: Array, new: PyTree, old: PyTree) -> PyTree:
     """`new` for an active item and `old` for a stopped one, buffers apart."""
     return jax.tree.map(
-        lambda new, old: new if is_buffer(new) else jnp.where(active, new, old),
+        lambda new, old: new if is_buffer(new) or new is old else jnp.where(active, new, old),
         new,
         old,
         is_leaf=is_buffer,
@@ -52,7 +52,7 @@ def keep_if_stopped(active: Array, new: PyTree, old: PyTree) -> PyTree:
 
 def advance(step: Step, judge: Judge, state: PyTree, run: Run) -> tuple[PyTree, Run]:
     """One step, and its bookkeeping."""
-    active, k = run.status == RUNNING, run.k + 1
+    active, k = unless_alone(run.status == RUNNING), run.k + 1
     new_state, x, record, signals = step(state, run.k)
     records = run.records.at[k].set(record)
     status, changes = judge(

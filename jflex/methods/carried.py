@@ -5,6 +5,7 @@ from typing import Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex._numerics import divide, times
@@ -23,7 +24,8 @@ class Carried(eqx.Module):
 
     def over(self, denominator: Array) -> Self:
         """This vector divided by a number, or zero if that is zero."""
-        return jax.tree.map(lambda part: divide(part, denominator), self)
+        factor = divide(jnp.ones_like(denominator), denominator)
+        return jax.tree.map(lambda part: times(factor, part), self)
 
     def plus(self, factor: Array, other: Self) -> Self:
         """self + factor · other."""

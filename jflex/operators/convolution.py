@@ -5,6 +5,7 @@ overlaps entirely. With an unknown boundary the image arrives extended.
 """
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ from jflex.operators.linear_pair import apply_family
 
 PAD_MODES = {"reflect": "symmetric", "periodic": "wrap", "zero": "constant"}
 
-_MOST_TAPS = 100  # with more, the FFT is faster
+_MOST_TAPS = 36  # with more, the FFT is about as fast, and far quicker to compile
 
 
 def margins_of(kernel_shape: Shape) -> tuple[tuple[int, int], ...]:
@@ -55,6 +56,14 @@ def convolution(kernel: Array, shape: Shape, boundary: str) -> Operator:
     layout = in_shape, shape, margins, boundary, not jnp.iscomplexobj(kernel), kernel
     if kernel.size <= _MOST_TAPS:
         return _Direct(*layout, kernel)
+    grid, axes = _grid(kernel, shape)
+    wraps = all(kernel.shape[i] <= shape[i] == n for i, n in zip(axes, grid, strict=True))
+    if boundary == "periodic" and wraps:
+        whole = jnp.pad(
+            kernel, [(0, shape[i] - n if i in axes else 0) for i, n in enumerate(kernel.shape)]
+        )
+        centred = jnp.roll(whole, [-(kernel.shape[i] // 2) for i in axes], axes)
+        return _Periodic(*layout, _fft(centred, grid, axes), grid, axes)
     grid, axes = _grid(kernel, extended)
     return _Fourier(*layout, _fft(kernel, grid, axes), grid, axes)
 
@@ -80,7 +89,7 @@ class _Convolution(ComplexLinear):
         return self._apply(lambda x: self._shrink(self._extend(x)), x)
 
     def adjoint(self, y: ArrayLike) -> Array:
-        return self._apply(lambda y: adjoint_of(self._extend, self.in_shape, self._spread(y)), y)
+        return self._apply(lambda y: self._fold(self._spread(y)), y)
 
     def region_of_interest(self, x: Array) -> Array:
         return crop_to_frame(x, self.out_shape)
@@ -110,6 +119,12 @@ class _Convolution(ComplexLinear):
             return x
         return jnp.pad(x, self.margins, PAD_MODES[self.boundary])
 
+    def _fold(self, extended: Array) -> Array:
+        """The adjoint of `_extend`."""
+        if extended.shape == self.in_shape:
+            return extended
+        return adjoint_of(self._extend, self.in_shape, extended)
+
 
 class _Direct(_Convolution):
     def _shrink(self, extended: Array) -> Array:
@@ -133,10 +148,14 @@ def _overlap(kernel: Array, x: Array) -> Shape:
 
 def _sum_shifts(kernel: Array, x: Array) -> Array:
     def total() -> Array:
-        flipped = jnp.flip(kernel)
-        terms = [flipped[j] * _crop(x, j, shape) for j in np.ndindex(kernel.shape)]
-        return sum(terms[1:], terms[0])
+        flipped, one = jnp.flip(kernel), (1,) * kernel.ndim
+        taps = np.ndindex(kernel.shape)
+        return functools.reduce(
+            lax.add, (lax.mul(_crop(flipped, j, one), _crop(x, j, shape)) for j in taps)
+        )
 
+    if kernel.size == 1:
+        return kernel * x
     # The branch keeps XLA from fusing the sum with its neighbours, which makes it 20 times slower.
     shape = _overlap(kernel, x)
     return lax.cond(
@@ -168,6 +187,19 @@ class _Fourier(_Convolution):
     def _spread(self, y: Array) -> Array:
         y = jnp.pad(y, [(sum(margin), 0) for margin in self.margins])
         return _crop(_filter(y, self.kernel.conj(), self.grid, self.axes), [0] * y.ndim, y.shape)
+
+
+class _Periodic(_Fourier):
+    """Its grid is the image's own, which wraps around as the boundary does."""
+
+    def _extend(self, x: Array) -> Array:
+        return x
+
+    def _shrink(self, extended: Array) -> Array:
+        return _filter(extended, self.kernel, self.grid, self.axes)
+
+    def _spread(self, y: Array) -> Array:
+        return _filter(y, self.kernel.conj(), self.grid, self.axes)
 
 
 def _grid(kernel: Array, extended: Sequence[int]) -> tuple[Shape, Shape]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape, is_traced
-from jflex._numerics import at_least_as_long, eps, like, norm, times, typical
+from jflex._numerics import eps, like, times, typical
 from jflex.priors.base import Prior, WeightContext, evaluate, transform_of
 from jflex.priors.transforms import AbstractTransform
 
@@ -51,6 +51,12 @@ class Multiple(Prior):
     def prepared_for(self, x: Array) -> Prior:
         return Multiple(self.factor, self.prior.prepared_for(x))
 
+    def scaled_to(self, rough: Callable[[], Array]) -> Prior:
+        return Multiple(self.factor, self.prior.scaled_to(rough))
+
+    def curves_down(self) -> bool:
+        return self.prior.curves_down()
+
     def needs_minimiser(self) -> bool:
         return True
 
@@ -74,17 +80,20 @@ class Sum(Prior):
         parts = tuple(part.prepared_for(x) for part in self.parts)
         return dataclasses.replace(self, parts=parts, shapes=_shapes(map(transform_of, parts), x))
 
+    def scaled_to(self, rough: Callable[[], Array]) -> Prior:
+        return dataclasses.replace(self, parts=tuple(part.scaled_to(rough) for part in self.parts))
+
+    def curves_down(self) -> bool:
+        return any(part.curves_down() for part in self.parts)
+
     def weights(self, context: WeightContext) -> Array:
         return self.curvature(context) ** -0.5
 
     def curvature(self, context: WeightContext) -> Array:
         # One part may vanish while another does not, and its curvature must stay finite.
-        least = eps(context.coefficients) * norm(context.coefficients)
+        least = eps(context.coefficients) * context.norm
         return self._each(
-            context,
-            lambda p, s: evaluate(
-                p.curvature, at_least_as_long(s, least), context.step, context.cold
-            ),
+            context, lambda p, s: evaluate(p.curvature, s, context.step, context.cold, least=least)
         )
 
     def slope_at(self, context: WeightContext) -> Array:

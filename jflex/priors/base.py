@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import as_nonnegative, broadcasts
-from jflex._numerics import real_dtype, times
+from jflex._numerics import divide, norm, real_dtype, times
 from jflex.priors.transforms import AbstractTransform, as_transform
 
 
@@ -26,6 +26,12 @@ class WeightContext(eqx.Module):
     coefficients: Array
     step: Array
     cold: bool = eqx.field(static=True, default=False)
+    _norm: Array | None = None
+
+    @property
+    def norm(self) -> Array:
+        """‖s‖, which the method may know already."""
+        return norm(self.coefficients) if self._norm is None else self._norm
 
 
 class Prior(eqx.Module):
@@ -89,6 +95,16 @@ class Prior(eqx.Module):
         and should raise if the prior does not fit them. The default is this one."""
         return self
 
+    def scaled_to(self, rough: Callable[[], Array]) -> "Prior":
+        """The prior with any thresholds set in the units of x. `rough()` computes a blurred
+        likeness of x, up to an offset. The default is this prior."""
+        return self
+
+    def curves_down(self) -> bool:
+        """Whether the Hessian may be indefinite at an x that has not quite converged. An implicit
+        gradient is then damped, by as much as x is short of a minimiser."""
+        return False
+
     def needs_minimiser(self) -> bool:
         """Whether the flexible methods, which never weigh the penalty itself, would misread it."""
         return False
@@ -118,15 +134,26 @@ def transform_of(prior: Prior) -> AbstractTransform:
 
 
 def evaluate(
-    diagonal: Callable[[WeightContext], Array], s: Array, step: Array, cold: bool = False
+    diagonal: Callable[[WeightContext], Array],
+    s: Array,
+    step: Array,
+    cold: bool = False,
+    *,
+    least: Array | None = None,
 ) -> Array:
-    """A prior's `weights` or `curvature` at s, in the shape and precision of s.
+    """A prior's `weights` or `curvature` at s, in the shape and precision of s. If s is shorter
+    than `least`, it is scaled up to that norm.
 
     While s = 0 nothing is known and the result is 1, the paper's L₁ = I. Negative entries
     become infinite, so that the solve ends as NONFINITE.
     """
-    known = jnp.any(s != 0)
-    values = jnp.asarray(diagonal(WeightContext(jnp.where(known, s, 1), step, cold)))
+    length = norm(s)
+    known = length != 0
+    if least is not None:
+        s = times(jnp.where(length < least, divide(least, length), 1), s)
+        length = jnp.maximum(length, least)
+    length = jnp.where(known, length, s.size**0.5)
+    values = jnp.asarray(diagonal(WeightContext(jnp.where(known, s, 1), step, cold, length)))
     if jnp.iscomplexobj(values) or not broadcasts(values.shape, s.shape):
         raise ValueError(
             f"The prior returned {values.dtype} weights of shape {values.shape} for coefficients "

@@ -19,7 +19,7 @@ from jflex.priors.base import Prior, WeightContext
 from jflex.priors.shrinkage import shrink
 from jflex.priors.transforms import AbstractTransform, as_transform
 
-_SHARP = 0.01  # a smoothing from here up is easy as it is
+_SHARP = 0.1  # a smoothing from here up is easy as it is
 
 
 class PowerPrior(Prior):
@@ -43,7 +43,7 @@ class PowerPrior(Prior):
         self.smoothing = as_nonnegative("smoothing", default if smoothing is None else smoothing)
 
     def weights(self, context: WeightContext) -> Array:
-        unit, t = self._smoothed(context.coefficients, self._floor(context))
+        unit, t = self._smoothed(context, self._floor(context))
         half = 1 - like(self.p, t) / 2
         return self._spread(unit**half * power(t, half / 2) / jnp.sqrt(self._scale(t)))
 
@@ -51,7 +51,7 @@ class PowerPrior(Prior):
         # The smoothed penalty is concave in m², so its tangent in m² lies above it. The second
         # term is the tangent's share that comes through mean m².
         floor = self._floor(context)
-        unit, t = self._smoothed(context.coefficients, floor)
+        unit, t = self._smoothed(context, floor)
         p = like(self.p, t)
         slope = self._scale(t) * power(t, p / 2 - 1)
         return self._spread(p / 2 * unit ** (p - 2) * (slope + floor * slope.mean()))
@@ -81,9 +81,9 @@ class PowerPrior(Prior):
         squares = self._pool(abs2(divide(s, unit)))
         return unit * square_root(squares)
 
-    def _smoothed(self, s: Array, floor: Array) -> tuple[Array, Array]:
-        groups = jax.eval_shape(self._pool, s.real).size
-        unit = norm(s) / math.sqrt(groups)
+    def _smoothed(self, context: WeightContext, floor: Array) -> tuple[Array, Array]:
+        s = context.coefficients
+        unit = context.norm / math.sqrt(jax.eval_shape(self._pool, s.real).size)
         squares = self._pool(abs2(divide(s, unit)))
         return unit, squares + floor
 

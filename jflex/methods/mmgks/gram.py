@@ -41,10 +41,10 @@ def root(G: Array, floor: Array | float = 0.0) -> Array:
     return times(lengths[None, :], jnp.linalg.cholesky(cosines + ridge * identity).T.conj())
 
 
-def standard_form(
+def normal_equations(
     fit: Array, penalty: Array, misfit: Array, slope: Array, lam: Array
-) -> tuple[Tikhonov, Array]:
-    """min ‖A S y − r‖² + λ‖L (x + S y)‖² in standard form, and the map from there back to y.
+) -> tuple[Array, Array]:
+    """G and the right-hand side for the y that minimises ‖A S y − r‖² + λ‖L (x + S y)‖².
 
     Solving for the step y, and not for the new x, keeps rounding errors as small as the step.
 
@@ -53,8 +53,39 @@ def standard_form(
         penalty: The Gram matrix of the columns of L S.
         misfit: ‖r‖.
         slope: (L S)ᴴ L x.
-        lam: The last λ.
+        lam: λ.
     """
+    share, unit = lam / jnp.maximum(lam, 1), 1 / jnp.maximum(lam, 1)  # so that nothing overflows
+    G = times(unit, fit[:-1, :-1]) + times(share, penalty)
+    return G, times(unit * misfit, fit[:-1, -1]) - times(share, slope)
+
+
+def solve_gram(G: Array, rhs: Array) -> Array:
+    """G⁻¹ rhs for a Gram matrix, with a ridge as in `root`."""
+    scale = divide(jnp.ones_like(rhs.real), square_root(jnp.diagonal(G).real))
+    cosines = times(scale[:, None], times(scale[None], G))
+    held = lax.stop_gradient(cosines)
+    V, values = lax.linalg.eigh(jnp.where(jnp.isfinite(held), held, 0), symmetrize_input=False)
+    ridge = 8 * len(G) * eps(values) + 2 * jnp.maximum(-values[0], 0)
+    inverse = jnp.sum(times(1 / (values + ridge)[None], V)[:, None] * V.conj()[None], axis=2)
+
+    def product(matrix: Array, v: Array) -> Array:
+        return jnp.sum(matrix * v[None], axis=1)
+
+    y = lax.custom_linear_solve(
+        lambda v: product(cosines, v) + times(ridge, v),
+        times(scale, rhs),
+        lambda _, v: product(inverse, v),
+        lambda _, v: product(inverse.T, v),
+    )
+    return times(scale, y)
+
+
+def standard_form(
+    fit: Array, penalty: Array, misfit: Array, slope: Array, lam: Array
+) -> tuple[Tikhonov, Array]:
+    """The problem of `normal_equations` for any λ, in standard form, and the map from there back
+    to y. `lam` is the last λ."""
     # A direction that the penalty cannot see, such as a constant under TV, gets a faint one.
     # It only shortens the step, and never by much. An empty direction gets any.
     seen, fitted = jnp.diagonal(penalty).real, jnp.diagonal(fit).real[:-1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._inputs import as_count
-from jflex._numerics import norm
+from jflex._numerics import like, norm
 from jflex._problem import Problem
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import (
@@ -65,7 +65,8 @@ class MMGKS(Minimiser):
     def default_stop(self, problem: Problem) -> StoppingRule:
         # A λ that a rule chose is only so accurate, and x need be no more so.
         if problem.rule.is_estimate():
-            return SmallChange(3e-4 if problem.lam is None else 1e-3, patience=5)
+            own = problem.lam is not None
+            return problem.rule.default_stop() if own else SmallChange(3e-4, patience=5)
         return super().default_stop(problem)
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
@@ -87,16 +88,15 @@ class MMGKS(Minimiser):
         fits = jnp.all(point.u == 0) & ~objective.A.adjoint(objective.b).any()
         fits |= norm(objective.b) <= (target_of(problem) if problem.noise is None else 0)
         solved = fits & ~objective.feasible(jnp.zeros_like(point.u)).any()
-        return state, objective.report(point.over(jnp.where(solved, 0, 1)), solved=solved)
+        return state, objective.report(point.over(like(~solved, lam)), solved=solved)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
         subspace, probe, fit_weights, lam, rule, constants = state
         objective = Objective(problem, constants.null)
+        lam = lam if problem.lam is None else problem.lam
 
         # Majorise the objective at the iterate.
-        weights = objective.curvature(
-            subspace.iterate.s, k, constants.rounding, not problem.warm_start
-        )
+        weights = objective.curvature(subspace.iterate.s, k, constants.rounding, problem.cold)
         majorant = Majorant.of(
             objective, fit_weights, weights, lam, constants.diagonal, constants.circulant
         )
@@ -106,12 +106,13 @@ class MMGKS(Minimiser):
         probing = None if probe is None else project(majorant, probe, projection)
 
         # Choose λ on the projected problem.
-        lam, rule = choose_lam(problem, for_rule(objective, projection, probing, k), rule)
+        if problem.lam is None:
+            lam, rule = choose_lam(problem, for_rule(objective, projection, probing, k), rule)
 
         # Minimise, and compress the subspace to the latest steps.
         subspace = advance(majorant, subspace, projection, lam)
         if probe is not None and probing is not None:
-            probe = probe.advance(probing.basis, probing.solution(lam))
+            probe = probe.advance(probing.basis, probing.solution(lam), probing.normal[1])
 
         point, fit_weights = subspace.iterate, objective.noise_weights(subspace.iterate.Au)
         iterate = objective.report_smoothed(

@@ -23,28 +23,31 @@ from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Reading
 from jflex.krylov.tikhonov import Tikhonov
 from jflex.methods.carried import Carried
 from jflex.methods.common import reference_of
-from jflex.methods.mmgks.gram import gram, root, standard_form
+from jflex.methods.mmgks.gram import gram, normal_equations, root, solve_gram, standard_form
 from jflex.methods.mmgks.majorant import Majorant
 from jflex.methods.mmgks.subspace import Subspace
 from jflex.methods.objective import Objective
 
 
 class Projection(NamedTuple):
-    """The problem for the step Σ yᵢ basisᵢ, in standard form with y = to_basis · w."""
+    """The problem for the step Σ yᵢ basisᵢ."""
 
     iterate: Carried
     b: Array  # weighted
     free: Array | None  # where no bound holds the iterate
     landing: Array  # the step that takes each of the others to its bound
     basis: list[Carried]
-    small: Tikhonov
-    to_basis: Array
+    normal: tuple[Array, Array]  # its normal equations, for the last λ
+    standard: tuple[Tikhonov, Array] | None  # for any λ; None if λ is fixed
     gap: Array
     settled_at: Array  # the λ for which the gradient is mere rounding noise, or else −1
 
     def solution(self, lam: Array) -> Array:
         """y for this λ. A step that is only rounding noise is not taken."""
-        y = matmul(self.to_basis, self.small.solution(lam))
+        if self.standard is None:
+            y = solve_gram(*self.normal)
+        else:
+            y = matmul(self.standard[1], self.standard[0].solution(lam))
         noise = (lam == self.settled_at) | (norm(y) < 4 * eps(lam) * norm(self.iterate.u))
         return jnp.where(noise, 0, y)
 
@@ -80,7 +83,10 @@ def project(
     ]
 
     misfit = norm(times(root_weights, b - iterate.Au))
-    fit = gram([*(v.Au for v in basis), divide(b - iterate.Au, misfit)], fit_weights)
+    fit = gram(
+        [*(v.Au for v in basis), times(divide(jnp.ones_like(misfit), misfit), b - iterate.Au)],
+        fit_weights,
+    )
     fit, penalty = map(objective.scalars, (fit, gram([v.s for v in basis], weights)))
     slope = times(size, penalty[:, 0])
     if free is not None:
@@ -91,14 +97,17 @@ def project(
         used = jnp.ones(len(fit), fit.dtype).at[0].set(unheld)
         fit, penalty = (jnp.outer(used, used)[: len(G), : len(G)] * G for G in (fit, penalty))
         slope *= used[:-1]
-    small, to_basis = standard_form(fit, penalty, misfit, slope, lam)
+    grams, fixed = (fit, penalty, misfit, slope), objective.problem.lam is not None
+    normal, standard = normal_equations(*grams, lam), None if fixed else standard_form(*grams, lam)
 
     gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(fit).real[:-1].max()))
     settled_at = jnp.where(norm(descent) < 16 * eps(size) * gain * misfit, lam, -1)
-    gap = objective.gap(iterate, descent, resistance, fit_weights)
+    gap = jnp.zeros_like(lam)
+    if not (fixed and objective.problem.rule.is_estimate()):  # such a solve only waits to settle
+        gap = objective.gap(iterate, descent, resistance, fit_weights)
     landing = divide(descent, majorant.diagonal)
     return Projection(
-        iterate, majorant.weigh(b), free, landing, basis, small, to_basis, gap, settled_at
+        iterate, majorant.weigh(b), free, landing, basis, normal, standard, gap, settled_at
     )
 
 
@@ -106,22 +115,25 @@ def for_rule(
     objective: Objective, own: Projection, probe: Projection | None, k: Array
 ) -> Projected:
     """The projected problem, with the curves that the rule asked for."""
-    b, reference = objective.problem.b, reference_of(objective.problem)
-    trace = Trace(own.small) if probe is None else _hutchinson(probe)
-    distance = NoDistance(own.small) if reference is None else _distance(objective, own, reference)
-    curves = Residual(own.small), trace, distance
-    return Projected(k + 1, norm(b), objective.problem.data_size, own.small, curves)
+    assert own.standard is not None
+    small, b, reference = own.standard[0], objective.problem.b, reference_of(objective.problem)
+    trace = Trace(small) if probe is None else _hutchinson(probe)
+    distance = NoDistance(small) if reference is None else _distance(objective, own, reference)
+    curves = Residual(small), trace, distance
+    return Projected(k + 1, norm(b), objective.problem.data_size, small, curves)
 
 
 def _hutchinson(probe: Projection) -> Curve:
     """The trace of the influence matrix: the fit to random signs, measured along those signs."""
-    along = dots([(probe.b, v.Au) for v in probe.basis])
-    return Reading(probe.small, matmul(along, probe.to_basis), inner(probe.b, probe.iterate.Au))
+    assert probe.standard is not None
+    (small, to_basis), along = probe.standard, dots([(probe.b, v.Au) for v in probe.basis])
+    return Reading(small, matmul(along, to_basis), inner(probe.b, probe.iterate.Au))
 
 
 def _distance(objective: Objective, own: Projection, reference: Array) -> Curve:
-    visible = objective.problem.A.region_of_interest
+    assert own.standard is not None
+    (small, to_basis), visible = own.standard, objective.problem.A.region_of_interest
     error, length = normalise(reference - visible(objective.to_x(own.iterate.u)))
     directions = [visible(objective.step_in_x(v.u)) for v in own.basis]
     R = root(objective.scalars(gram([*directions, error])))
-    return Length(own.small, matmul(R[:, :-1], own.to_basis), times(length, R[:, -1]))
+    return Length(small, matmul(R[:, :-1], to_basis), times(length, R[:, -1]))

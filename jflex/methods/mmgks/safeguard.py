@@ -1,4 +1,5 @@
-"""Take a step that bounds, or a loss that the majorant does not cover, may cut short."""
+"""How far to go: less than the majorant says if bounds or a loss that it does not cover forbid
+that, and further if it has proved too cautious."""
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jflex.methods.mmgks.projection import Projection
 from jflex.methods.mmgks.subspace import Subspace
 
 _FRACTIONS = (0, 1 / 256, 1 / 32, 1 / 8, 1 / 2, 1)  # of a step, at which a loss is looked at
+_MOST_RELAXATION = 1.9  # any factor below 2 still lowers the majorant, and so the objective
 
 
 def advance(majorant: Majorant, subspace: Subspace, projection: Projection, lam: Array) -> Subspace:
@@ -25,7 +27,17 @@ def advance(majorant: Majorant, subspace: Subspace, projection: Projection, lam:
         return subspace.advance_along(cut, _fraction(majorant, iterate, cut, lam))
     if noise is not None and not noise.majorises:
         y = times(_fraction(majorant, iterate, combination(y, projection.basis), lam), y)
-    return subspace.advance(projection.basis, y)
+    elif projection.standard is None:  # a rule has been promised the projected problem's solution
+        y = times(_relaxation(subspace, projection), y)
+    return subspace.advance(projection.basis, y, projection.normal[1])
+
+
+def _relaxation(subspace: Subspace, projection: Projection) -> Array:
+    """The majorant's curvature along the latest step, over the one that the objective showed."""
+    (G, descent), (length, before) = projection.normal, subspace.latest
+    expected = length * G[2, 2].real
+    share = jnp.clip(divide(before - descent[2].real, expected), 1 / _MOST_RELAXATION, 1)
+    return jnp.where(expected > 0, 1 / share, 1)
 
 
 def _fraction(majorant: Majorant, iterate: Carried, step: Carried, lam: Array) -> Array:

@@ -19,26 +19,30 @@ class Subspace(eqx.Module):
     iterate: Carried
     steps: tuple[Carried, ...]  # normalised, the latest first
     drift: Array  # the covariance of the errors in their products, in rounding units
+    latest: Array  # the latest step's length, and the descent along it where it began
 
     @classmethod
     def at(cls, iterate: Carried, memory: int) -> Self:
         empty = jax.tree.map(jnp.zeros_like, iterate)
-        return cls(iterate, (empty,) * memory, jnp.zeros((memory, memory), iterate.u.dtype))
+        drift = jnp.zeros((memory, memory), iterate.u.dtype)
+        return cls(iterate, (empty,) * memory, drift, jnp.zeros(2, drift.real.dtype))
 
-    def advance(self, basis: list[Carried], y: Array) -> Self:
-        """Take the step Σ yᵢ basisᵢ, and keep it in place of the oldest."""
+    def advance(self, basis: list[Carried], y: Array, descent: Array) -> Self:
+        """Take the step Σ yᵢ basisᵢ, and keep it in place of the oldest. `descent` is how fast the
+        objective falls along each of the basis."""
         step = combination(y, basis)
         length = norm(step.u)
         drift, trusted = _follow_drift(self.drift, jax.lax.stop_gradient(divide(y, length)))
         steps = (step.over(jnp.where(trusted, length, 0)), *self.steps[:-1])
-        return type(self)(jax.tree.map(jnp.add, self.iterate, step), steps, drift)
+        latest = jnp.stack([length, inner(divide(y, length), descent).real])
+        return type(self)(jax.tree.map(jnp.add, self.iterate, step), steps, drift, latest)
 
     def advance_along(self, step: Carried, fraction: Array) -> Self:
         """Take a fraction of a step whose products are fresh. If that is none of it, forget the
         earlier steps too, so that the next follows the gradient alone."""
         steps = (step.over(norm(step.u)), *self.steps[:-1])
         steps = jax.tree.map(lambda part: jnp.where(fraction > 0, part, 0), steps)
-        return type(self)(self.iterate.plus(fraction, step), steps, self.drift)
+        return type(self)(self.iterate.plus(fraction, step), steps, self.drift, self.latest)
 
 
 def _follow_drift(drift: Array, y: Array) -> tuple[Array, Array]:

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide, norm, normalise, square_root, times, varying
+from jflex._numerics import divide, norm, square_root, times, varying
 from jflex._problem import Problem
 from jflex.priors.base import evaluate
 from jflex.rules.held_out.trials import Trials
 
-_STEPS = 16  # on a rung: enough for x to follow a halving of λ
+_LEAST_STEPS, _MOST_STEPS = 4, 16  # on a rung
+_FOLLOWED = 0.07  # x has followed λ once a step adds this little to the rung's move
+_NEGLIGIBLE = 0.07  # a step that moves x by this share of what halving λ does
 _RUNGS = 14  # at most
 _LEAP = 3  # halvings, taken at once while far from the answer
 # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
@@ -30,6 +32,8 @@ class _Climb(NamedTuple):
     states: PyTree
     x: Array
     predictions: Array
+    moved: Array  # how far x did for a halving of λ, on the last rung
+    steps: Array
     rung: Array
     first: Array  # the first rung that counts
     level: Array  # log₂ of the next λ, over the unit
@@ -42,11 +46,9 @@ class _Climb(NamedTuple):
 
 def unit_of_lam(problem: Problem) -> Array:
     """A λ in the units of the problem: the one that weighs a first guess at x as much as b."""
-    b = problem.centred()[1]
-    x = normalise(problem.A.adjoint(normalise(b)[0]))[0]
-    direction, gain = normalise(problem.A(x))
-    unit = _balance(problem, times(divide(norm(b), gain), x), norm(b))
-    return jnp.where(jnp.any(direction != 0) & (norm(problem.transform(x)) > 0), unit, 1)
+    x = problem.rough_solution()
+    unit = _balance(problem, x, norm(problem.centred()[1]))
+    return jnp.where(unit > 0, unit, 1)
 
 
 def _balance(problem: Problem, x: Array, misfit: Array) -> Array:
@@ -56,8 +58,9 @@ def _balance(problem: Problem, x: Array, misfit: Array) -> Array:
     return divide(misfit, norm(times(square_root(curvature), s))) ** 2
 
 
-def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
-    """log₂(λ / unit) for the best λ, and an x near its minimiser."""
+def descend(trials: Trials, unit: Array) -> tuple[Array, Array, Array]:
+    """log₂(λ / unit) for the best λ; an x near its minimiser; and a change of x, over its contrast,
+    that is small beside what the doubt in λ leaves open."""
     problem = trials.problem
     states, x = trials.start(problem.max_steps)
     predictions = trials.predict(x)
@@ -67,10 +70,7 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
     def rung(climb: _Climb) -> _Climb:
         j, level = climb.rung, climb.level
 
-        def step(i: Array, carry: tuple) -> tuple:
-            return trials.step(carry[0], unit * 2**level, j * _STEPS + i)[:2]
-
-        states, x = lax.fori_loop(jnp.int32(0), jnp.int32(_STEPS), step, (climb.states, climb.x))
+        states, x, steps = _follow(trials, climb, unit * 2**level)
         predictions = trials.predict(x)
         errors = trials.errors(predictions)
         worsening, far = _compared(trials, climb.predictions, predictions)
@@ -93,11 +93,14 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
         level = jnp.where(too_low, top + _LEAP, jnp.where(informed, lower, level - _LEAP))
         tables = climb.levels.at[j].set(climb.level), scores
         first, done = jnp.where(too_low, j + 1, climb.first), worse.any() & ~too_low
-        return _Climb(states, x, predictions, j + 1, first, level, *tables, done)
+        moved = norm(x - climb.x) / jnp.maximum(climb.levels[j - 1] - climb.level, 1)
+        return _Climb(states, x, predictions, moved, steps, j + 1, first, level, *tables, done)
 
     zero = jnp.zeros((), jnp.int32)
     tables = jnp.zeros(_RUNGS, unit.dtype), jnp.zeros((_RUNGS, len(blind)), unit.dtype)
-    start = _Climb(states, x, predictions, zero, zero, top, *tables, jnp.array(False))
+    start = _Climb(
+        states, x, predictions, 0 * unit, zero, zero, zero, top, *tables, jnp.array(False)
+    )
     end = lax.while_loop(lambda c: ~c.done & (c.rung < _RUNGS), rung, varying(start))
 
     kinds = [_best_level(end, scores) for scores in end.scores.T]
@@ -108,7 +111,26 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array]:
     level = jnp.round(4 * (kinds[0] + excess + jnp.minimum(excess / 2, 1))) / 4
     # If no λ made a difference the data say nothing of the noise, and are taken as they are.
     unknowable = trials.errors(end.predictions)[0] == blind[0]
-    return jnp.where(unknowable, -jnp.inf, level), end.x.mean(axis=0)
+    tolerance = jnp.clip(_NEGLIGIBLE * divide(end.moved, norm(end.x - end.x.mean())), 2e-4, 5e-3)
+    return jnp.where(unknowable, -jnp.inf, level), end.x.mean(axis=0), tolerance
+
+
+def _follow(trials: Trials, climb: _Climb, lam: Array) -> tuple[PyTree, Array, Array]:
+    """Take steps until x has followed λ to this value: the states, x, and the steps in all."""
+    # The first rung must also outlast the easy penalties that a prior may begin with.
+    least = jnp.maximum(climb.steps + _LEAST_STEPS, 2 * _LEAST_STEPS)
+
+    def step(carry: tuple) -> tuple:
+        states, before, k, _ = carry
+        states, x, _ = trials.step(states, lam, k)
+        return states, x, k + 1, norm(x - before) > _FOLLOWED * norm(x - climb.x)
+
+    def unfinished(carry: tuple) -> Array:
+        _, _, k, moving = carry
+        return (k < least) | (moving & (k < climb.steps + _MOST_STEPS))
+
+    start = climb.states, climb.x, climb.steps, jnp.array(True)
+    return lax.while_loop(unfinished, step, varying(start))[:3]
 
 
 def _compared(trials: Trials, before: Array, after: Array) -> tuple[Array, Array]:

@@ -11,13 +11,13 @@ from jflex._inputs import as_positive
 from jflex._numerics import divide, inner, like, norm, normalise
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
-from jflex.rules.base import Fixed, Rule
+from jflex.rules.base import Rule
 from jflex.rules.discrepancy import excess
 from jflex.rules.fit import unexplained
 from jflex.rules.held_out.best_step import best_stop
 from jflex.rules.held_out.ladder import descend, unit_of_lam
-from jflex.rules.held_out.trials import Trials
-from jflex.rules.stopping import StopContext, StoppingRule
+from jflex.rules.held_out.trials import Trials, Tried
+from jflex.rules.stopping import SmallChange, StopContext, StoppingRule
 
 if TYPE_CHECKING:
     from jflex.methods.base import Method
@@ -61,25 +61,30 @@ class HeldOut(Rule):
         if method.minimises is None:
             x0 = _offset(problem)
             levelled = dataclasses.replace(problem, x0=x0, warm_start=True)
-            step, residual = as_constant(lambda: best_stop(Trials(levelled, method)))
+            step, residual = as_constant(
+                lambda: best_stop(Trials(levelled, method)), problem.differentiable
+            )
             return Stopped(step, residual, x0)
         unit = unit_of_lam(problem)
-        level, x = as_constant(lambda: descend(Trials(problem, method), unit))
+        level, x, tolerance = as_constant(
+            lambda: descend(Trials(problem, method), unit), problem.differentiable
+        )
         return Validated(
-            self.safety * unit * 2**level, x if problem.max_steps > _UNROLLED else None
+            self.safety * unit * 2**level, x if problem.max_steps > _UNROLLED else None, tolerance
         )
 
 
-class Validated(Fixed):
+class Validated(Tried):
     """A λ that held-out data chose, with the x of its trial."""
 
     x: Array | None
+    tolerance: Array
+
+    def default_stop(self) -> StoppingRule:
+        return SmallChange(self.tolerance)
 
     def starting_point(self) -> Array | None:
         return self.x
-
-    def is_estimate(self) -> bool:
-        return True
 
     def distrusts(self, problem: Problem, x: Array) -> Array:
         return jnp.array(False) if self.x is None else unexplained(problem, x)

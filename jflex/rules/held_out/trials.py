@@ -17,6 +17,13 @@ if TYPE_CHECKING:
     from jflex.methods.base import Method
 
 
+class Tried(Fixed):
+    """A λ that is on trial, or that a trial chose."""
+
+    def is_estimate(self) -> bool:
+        return True
+
+
 class Trials:
     """A method, run side by side on each fold of a problem. All arrays have the folds first."""
 
@@ -93,7 +100,7 @@ class Trials:
         return self._each(self.problem.noise_weights, predictions)
 
     def _shown(self, held: Array, lam: Any) -> Problem:
-        rule = Fixed(varying(like(lam, self.unit), self.unit))
+        rule = Tried(varying(like(lam, self.unit), self.unit))
         return dataclasses.replace(self.problem.weighted(~held.any(axis=0)), rule=rule, plain=False)
 
     def _each(self, fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
