@@ -2,6 +2,7 @@
 
 import math
 import sys
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,8 +19,10 @@ from jflex.operators.base import Operator
 from jflex.operators.foreign import adjoint_error, observe
 from jflex.operators.functions import Function, trace_linear
 from jflex.operators.host import Held, Host
-from jflex.operators.matrices import Dense, Sparse
+from jflex.operators.matrices import Dense, Sparse, with_tables
 from jflex.operators.probing import dot_test, measured, require_linear, warn_of_wrong_adjoint
+
+_seen: dict[tuple, tuple[tuple, tuple[Array, Array, Array]]] = {}  # while each matrix lives
 
 
 def as_operator(
@@ -62,7 +65,7 @@ def operator_for(obj: Any, data_shape: Shape, start_shape: Shape | None) -> Oper
     flat_data = len(data_shape) == 1 and _is_host(obj)  # PyLops and ASTRA take either form
     if flat_data and data_shape[0] == obj.shape[0]:
         return as_operator(obj, out_shape=data_shape)
-    return as_operator(obj)
+    return with_tables(as_operator(obj))
 
 
 def check_adjoint(A: Any) -> Array:
@@ -97,9 +100,7 @@ def _convert(obj: Any, ins: Shape | None, outs: Shape | None, adjoint: Any) -> O
     if callable(obj):
         return _from_function(obj, ins, adjoint)
     if scipy.sparse.issparse(obj) or isinstance(obj, jax_sparse.JAXSparse):
-        shapes = _matrix_shapes(obj.shape, ins, outs)
-        values, rows, columns = _coordinates(obj)
-        return Sparse(*shapes, as_array("A", values), jnp.asarray(rows), jnp.asarray(columns))
+        return Sparse(*_matrix_shapes(obj.shape, ins, outs), *_entries(obj))
     matrix = as_array("A", obj)
     return Dense(*_matrix_shapes(matrix.shape, ins, outs), matrix)
 
@@ -118,6 +119,23 @@ def _matrix_shapes(shape: Shape, ins: Shape | None, outs: Shape | None) -> tuple
                 f"Give a shape with {size} entries."
             )
     return ins or (n,), outs or (m,)
+
+
+def _entries(matrix: Any) -> tuple[Array, Array, Array]:
+    """Values, rows and columns. A SciPy matrix that has not changed gives the very same arrays
+    each time, so that their tables are made once."""
+    found = _coordinates(matrix)
+    key = id(matrix), jnp.result_type(float)
+    if key in _seen and all(map(np.array_equal, found, _seen[key][0])):
+        return _seen[key][1]
+    with jax.ensure_compile_time_eval():
+        if not scipy.sparse.issparse(matrix):
+            return as_array("A", found[0]), jnp.asarray(found[1]), jnp.asarray(found[2])
+        values, rows, columns = copies = tuple(map(np.array, found))
+        entries = as_array("A", values), jnp.asarray(rows), jnp.asarray(columns)
+    weakref.finalize(matrix, _seen.pop, key, None)
+    _seen[key] = copies, entries
+    return entries
 
 
 def _coordinates(matrix: Any) -> tuple[Any, Any, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
@@ -61,7 +62,7 @@ def _apply_family_jvp(
         terms.append(apply_linear(there, back, dx, y.shape))
     if not all(isinstance(d, SymbolicZero) for d in jax.tree.leaves(d_parameters)):
         d_parameters = jax.tree.map(
-            lambda d: jnp.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d,
+            lambda d: np.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d,
             d_parameters,
         )
         terms.append(jax.jvp(lambda p: smooth(p, x), (parameters,), (d_parameters,))[1])

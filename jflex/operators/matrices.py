@@ -1,14 +1,16 @@
 """Dense and sparse matrices as operators."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Inexact, Int
 
-from jflex._inputs import Shape
+from jflex._inputs import Shape, is_traced
 from jflex._numerics import abs2, like, matmul
-from jflex.operators.base import ComplexLinear, matched
+from jflex.operators.base import ComplexLinear, Operator, matched
+from jflex.operators.tables import Tabled
 
 
 class Dense(ComplexLinear):
@@ -40,13 +42,36 @@ class Sparse(ComplexLinear):
     columns: Int[Array, " entries"]
 
     def __call__(self, x: ArrayLike) -> Array:
+        if (fast := _tabled(self)) is not self:
+            return fast(x)
         return _product(self.values, self.rows, self.columns, self._input(x), self.out_shape)
 
     def adjoint(self, y: ArrayLike) -> Array:
+        if (fast := _tabled(self)) is not self:
+            return fast.adjoint(y)
         return _product(self.values.conj(), self.columns, self.rows, self._output(y), self.in_shape)
 
     def gram_diagonal(self, weights: Array) -> Array:
         return _product(abs2(self.values), self.columns, self.rows, weights, self.in_shape)
+
+
+def with_tables(A: Operator) -> Operator:
+    """A, with its sparse parts laid out for speed. Inside `jit` it is too late for that."""
+
+    def is_sparse(node: Any) -> bool:
+        return isinstance(node, Sparse)
+
+    if not any(map(is_sparse, jax.tree.leaves(A, is_leaf=is_sparse))):
+        return A
+    return jax.tree.map(
+        lambda node: _tabled(node) if is_sparse(node) else node, A, is_leaf=is_sparse
+    )
+
+
+def _tabled(A: Sparse) -> Operator:
+    if is_traced(A.rows) or is_traced(A.columns) or A.values.ndim != 1 or not A.values.size:
+        return A
+    return Tabled.of(A.in_shape, A.out_shape, A.values, A.rows, A.columns)
 
 
 def _product(values: Array, rows: Array, columns: Array, x: Array, shape: Shape) -> Array:

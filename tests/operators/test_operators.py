@@ -1,5 +1,6 @@
 """Blur, matrices, functions and their algebra."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse
 from helpers import check_gradient, gap, matrix_of, random
 from jax.experimental import sparse
 
+import jflex
 from jflex import Blur, as_operator, check_adjoint
 
 MODES = {"reflect": "reflect", "periodic": "wrap", "zero": "constant"}
@@ -129,3 +131,51 @@ def test_a_wrong_adjoint_is_seen_even_in_a_large_operator():
     with pytest.warns(UserWarning, match="dot test"):
         A = as_operator(lambda x: x, in_shape=(600, 600), adjoint=lambda y: 1.05 * y)
     assert check_adjoint(A) == pytest.approx(0.05)
+
+
+def ragged(dtype=float):
+    """Rows of very unequal lengths, some empty, with repeated entries."""
+    rng = np.random.default_rng(0)
+    rows, columns = rng.geometric(0.15, 400).clip(0, 29), rng.integers(0, 17, 400)
+    return scipy.sparse.coo_array((random(400, 0, dtype), (rows, columns)), (30, 20))
+
+
+@pytest.mark.parametrize("matrix", [ragged(), ragged(complex), scipy.sparse.eye_array(30, 20)])
+def test_a_sparse_matrix_gathers_both_ways_and_so_does_its_gradient(matrix):
+    A, x, y = as_operator(matrix), random(20, 1, complex), random(30, 2, complex)
+    assert gap(A(x), matrix @ x) < 1e-14
+    assert gap(A.adjoint(y), matrix.T.conj() @ y) < 1e-14
+    assert gap(jax.jit(lambda A: A.adjoint(y))(A), matrix.T.conj() @ y) < 1e-14  # traced indices
+
+    def pulled_back(y):
+        return jax.vjp(lambda x: A(x), x)[1](y)[0]
+
+    assert gap(pulled_back(y), matrix.T @ y) < 1e-14
+    lines = jax.jit(pulled_back).lower(y).as_text().splitlines()
+    assert all("indices_are_sorted = true" in line for line in lines if 'scatter"' in line)
+
+
+def test_a_sparse_matrix_spreads_nan_only_to_the_rows_that_read_it():
+    matrix, x = ragged(), np.where(np.arange(20) == 0, np.nan, 1)
+    assert np.array_equal(np.isnan(as_operator(matrix)(x)), np.isnan(matrix @ x))
+
+
+def test_a_scipy_matrix_that_was_changed_in_place_is_read_again():
+    matrix, x = ragged().tocsr(), random(20)
+    assert gap(as_operator(matrix)(x), matrix @ x) < 1e-14
+    matrix.data[3] += 1
+    assert gap(as_operator(matrix)(x), matrix @ x) < 1e-14
+
+
+def test_sparse_solves_are_batched_and_differentiated_in_the_entries_in_float32():
+    matrix, b = ragged(), random(30, 3, "f4")
+    A = as_operator(matrix)
+
+    def loss(values, dense):
+        B = eqx.tree_at(lambda A: A.values, A, values)
+        B = jnp.zeros((30, 20), "f4").at[A.rows, A.columns].add(values) if dense else B
+        return jnp.sum(jflex.solve(B, b, lam=1.0, max_steps=4, stop=None).x ** 2)
+
+    batch = np.stack([matrix.data, matrix.data[::-1]]).astype("f4")
+    slopes = jax.jit(jax.vmap(jax.grad(loss), (0, None)), static_argnums=1)
+    assert gap(slopes(batch, False), slopes(batch, True)) < 1e-4
