@@ -139,4 +139,4 @@ class Projected(eqx.Module):
 
 
 def _spectrum(solver: Solver) -> Spectrum:
-    return solver.spectrum if isinstance(solver, Tikhonov) else solver
+    return solver.factors if isinstance(solver, Tikhonov) else solver

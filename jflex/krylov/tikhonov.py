@@ -5,6 +5,7 @@ The SVD is therefore only ever a solver. Derivatives, of any order, come from th
 equations.
 """
 
+import abc
 import functools
 from collections.abc import Callable
 from typing import Self
@@ -20,7 +21,19 @@ from jflex._numerics import abs2, divide, eps, like, matmul, norm, normalise, sq
 _CORNERS = (14, 24, 36, 48, 64, 80, 128, 192, 320, 512, 1024, 2048)
 
 
-class Spectrum(eqx.Module):
+class Factors(eqx.Module):
+    """Whatever solves the problem. Nothing is differentiated through it."""
+
+    @abc.abstractmethod
+    def solution(self, lam: Array) -> Array:
+        """The y that minimises it."""
+
+    @abc.abstractmethod
+    def normal_inverse(self, lam: Array, v: Array) -> Array:
+        """(matrixᴴ matrix + λ)⁻¹ v."""
+
+
+class Spectrum(Factors):
     """The problem in its singular basis, scaled so that the matrix and the data have norm one.
 
     Everything here is cheap, and differentiable in λ alone.
@@ -43,6 +56,10 @@ class Spectrum(eqx.Module):
         y = matmul(self.V, times(self.gains(lam), pull))
         return times(self.data_norm / self.matrix_norm, y)
 
+    def normal_inverse(self, lam: Array, v: Array) -> Array:
+        gains = self.gains(lam) / self.matrix_norm / self.matrix_norm
+        return matmul(self.V, times(gains, matmul(self.V.T.conj(), v)))
+
     def residual_norm(self, lam: Array) -> Array:
         lost = jnp.where(self.sigma == 0, 1, self._scaled(lam) * self.gains(lam))
         squares = jnp.sum(lost**2 * abs2(self.data + times(self.sigma, self.offset)))
@@ -56,13 +73,36 @@ class Spectrum(eqx.Module):
         return divide(divide(lam, self.matrix_norm), self.matrix_norm)
 
 
-class Tikhonov(eqx.Module):
+class Factored(eqx.Module):
     """min ‖matrix y − rhs‖² + λ‖y + offset‖², differentiable in all of these."""
 
     matrix: Inexact[Array, "rows k"]
     rhs: Inexact[Array, " rows"]
     offset: Inexact[Array, " k"]
-    spectrum: Spectrum
+    factors: Factors
+
+    def solution(self, lam: Array) -> Array:
+        return _solution(self, lam)
+
+    def _normal_solve(self, lam: Array, rhs: Array) -> Array:
+        """`normal_inverse`, with derivatives."""
+
+        def product(y: Array) -> Array:
+            return matmul(self.matrix.T.conj(), matmul(self.matrix, y)) + times(lam, y)
+
+        def inverse(_: Callable, y: Array) -> Array:
+            return self.factors.normal_inverse(lam, y)
+
+        def transposed(_: Callable, y: Array) -> Array:
+            return inverse(_, y.conj()).conj()
+
+        return lax.custom_linear_solve(product, rhs, inverse, transposed)
+
+
+class Tikhonov(Factored):
+    """That problem with its SVD, which serves every λ."""
+
+    factors: Spectrum
 
     @classmethod
     def factorise(
@@ -72,9 +112,6 @@ class Tikhonov(eqx.Module):
         offset = jnp.zeros_like(matrix[0]) if offset is None else offset
         spectrum = _spectrum(*lax.stop_gradient((matrix, rhs, offset)), columns)
         return cls(matrix, rhs, offset, spectrum)
-
-    def solution(self, lam: Array) -> Array:
-        return _solution(self, lam)
 
     def residual_norm(self, lam: Array) -> Array:
         return norm(matmul(self.matrix, self.solution(lam)) - self.rhs)
@@ -86,22 +123,6 @@ class Tikhonov(eqx.Module):
     def trace(self, lam: Array) -> Array:
         """The trace of the influence matrix, which maps rhs to its fit."""
         return _trace(self, lam)
-
-    def _normal_solve(self, lam: Array, rhs: Array) -> Array:
-        """(matrixᴴ matrix + λ)⁻¹ rhs."""
-        V, unit = self.spectrum.V, self.spectrum.matrix_norm
-        gains = self.spectrum.gains(lam) / unit / unit
-
-        def product(y: Array) -> Array:
-            return matmul(self.matrix.T.conj(), matmul(self.matrix, y)) + times(lam, y)
-
-        def inverse(_: Callable, y: Array) -> Array:
-            return matmul(V, times(gains, matmul(V.T.conj(), y)))
-
-        def transposed(_: Callable, y: Array) -> Array:
-            return inverse(_, y.conj()).conj()
-
-        return lax.custom_linear_solve(product, rhs, inverse, transposed)
 
 
 def _spectrum(matrix: Array, rhs: Array, offset: Array, columns: Array | None) -> Spectrum:
@@ -148,15 +169,15 @@ def _thin_svd(matrix: Array) -> tuple[Array, ...]:
 
 
 @jax.custom_jvp
-def _solution(problem: Tikhonov, lam: Array) -> Array:
-    return problem.spectrum.solution(lam)
+def _solution(problem: Factored, lam: Array) -> Array:
+    return problem.factors.solution(lam)
 
 
 @_solution.defjvp
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     y = _solution(*primals)
 
-    def descent(problem: Tikhonov, lam: Array) -> Array:
+    def descent(problem: Factored, lam: Array) -> Array:
         residual = problem.rhs - matmul(problem.matrix, y)
         return matmul(problem.matrix.T.conj(), residual) - times(lam, y + problem.offset)
 
@@ -166,7 +187,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _trace(problem: Tikhonov, lam: Array) -> Array:
-    return problem.spectrum.trace(lam)
+    return problem.factors.trace(lam)
 
 
 @_trace.defjvp
@@ -180,19 +201,19 @@ def _trace_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _least_singular_value(problem: Tikhonov) -> Array:
-    sigma = problem.spectrum.sigma
-    return problem.spectrum.matrix_norm * jnp.min(jnp.where(sigma > 0, sigma, sigma[0]))
+    sigma = problem.factors.sigma
+    return problem.factors.matrix_norm * jnp.min(jnp.where(sigma > 0, sigma, sigma[0]))
 
 
 @_least_singular_value.defjvp
 def _least_singular_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     def value(problem: Tikhonov) -> Array:
         # Columns of padding get distinct large singular values, so that none is repeated.
-        matrix = divide(problem.matrix, problem.spectrum.matrix_norm)
+        matrix = divide(problem.matrix, problem.factors.matrix_norm)
         unused = jnp.all(matrix == 0, axis=0)
         filler = like(jnp.diag(jnp.where(unused, 2 + jnp.arange(len(unused)), 0)), matrix)
         padded = jnp.concatenate([jnp.where(jnp.isfinite(matrix), matrix, 0), filler])
-        rank = jnp.sum(problem.spectrum.sigma > 0)
-        return problem.spectrum.matrix_norm * jnp.linalg.svdvals(padded)[unused.sum() + rank - 1]
+        rank = jnp.sum(problem.factors.sigma > 0)
+        return problem.factors.matrix_norm * jnp.linalg.svdvals(padded)[unused.sum() + rank - 1]
 
     return _least_singular_value(*primals), jax.jvp(value, primals, tangents)[1]

@@ -6,6 +6,7 @@ Hybrid "R" penalises ‖R y‖, where Z = Q R. It is run on Q rather than Z: the
 space and give the same U and V, the penalty becomes a plain norm, and R is never inverted.
 """
 
+import functools
 from typing import ClassVar, cast
 
 import equinox as eqx
@@ -14,10 +15,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._inputs import Shape, as_choice
-from jflex._numerics import eps, inner, join_parts, like, matmul, norm, split_parts, times
+from jflex._numerics import (
+    anywhere,
+    eps,
+    inner,
+    join_parts,
+    like,
+    matmul,
+    norm,
+    split_parts,
+    times,
+    varying,
+)
 from jflex._problem import Problem
 from jflex._solution import Decomposition
 from jflex.krylov.basis import Basis, Stack
+from jflex.krylov.growing import GrowingQR
 from jflex.krylov.processes import Arnoldi, GolubKahan, Product
 from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Residual, Trace
 from jflex.krylov.rows import first
@@ -36,6 +49,7 @@ from jflex.methods.common import (
 from jflex.priors.base import evaluate
 
 Affine = tuple[Array, Array]  # (M, d), standing for y ↦ My − d
+_Choice = tuple[Array, Array, Array, PyTree]  # y, λ, ‖Ax − b‖ and the rule's state
 
 
 class _Reference(eqx.Module):
@@ -49,6 +63,7 @@ class _State(eqx.Module):
     process: GolubKahan | Arnoldi
     Z: Stack  # for hybrid "R" a Basis, which holds Q and R
     s: Array
+    qr: GrowingQR
     rule: PyTree
     reference: _Reference | None
 
@@ -78,7 +93,8 @@ class Flexible(Method):
             directions = Basis.empty(capacity, _flatten(problem, wanted), plain)
             reference = _Reference(directions, jnp.zeros(capacity, flat.dtype))
         solved = process.V.broke_down(0) | (norm(r) <= target_of(problem))
-        state = _State(process, Z, s, rule_state(problem), reference)
+        qr = GrowingQR.empty(capacity, flat.dtype, plain)
+        state = _State(process, Z, s, qr, rule_state(problem), reference)
         return state, Iterate(problem.x0, first_lam(problem), norm(r), solved=solved)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
@@ -95,7 +111,7 @@ class Flexible(Method):
             problem, state.reference, k, synthesis(_restore(problem, z, shape))
         )
 
-        y, lam, residual_norm, rule = self._regularise(problem, process, reference, state.rule, k)
+        qr, (y, lam, residual_norm, rule) = self._regularise(problem, process, reference, state, k)
         Z, correction = Z.combine(k + 1, y)
         s = _restore(problem, correction, shape)
         s = s + problem.transform(problem.x0) if problem.warm_start else s
@@ -105,36 +121,51 @@ class Flexible(Method):
         iterate = Iterate(
             synthesis(s), lam, residual_norm, solved=broke_down & fits, broke_down=broke_down
         )
-        return _State(process, Z, s, rule, reference), iterate
+        return _State(process, Z, s, qr, rule, reference), iterate
 
     def _regularise(
         self,
         problem: Problem,
         process: PyTree,
         reference: _Reference | None,
-        rule: PyTree,
+        state: _State,
         k: Array,
-    ) -> tuple[Array, Array, Array, PyTree]:
-        """Choose λ and solve the projected problem: y, λ, ‖Ax − b‖ and the rule's state."""
-        data_norm = norm(problem.b)
+    ) -> tuple[GrowingQR, _Choice]:
+        """Choose λ and solve the projected problem. Only a search for λ needs its SVD."""
+        data_norm, lam = norm(problem.b), first_lam(problem)
         factor = process.left.triangle(k + 2)  # [βe₁, M]
-        small, residual = self._project(process, (factor[:, 1:], factor[:, 0]), k)
-        distance: Curve = NoDistance(small)
-        if reference is not None:
-            distance = Length(small, reference.basis.triangle(k + 1), reference.along)
-        curves = residual, Trace(small), distance
-        projected = Projected(k + 1, data_norm, like(k + 2, data_norm), small, curves)
-        lam, rule = choose_lam(problem, projected, rule)
-        return small.solution(lam), lam, projected.residual_norm(lam), rule
+        fit = factor[:, 1:], factor[:, 0]
+        matrix, rhs = minimised = self._project(process, fit, k)
+
+        def searched() -> _Choice:
+            small = Tikhonov.factorise(matrix, rhs, columns=k + 1)
+            residual = Residual(small) if minimised is fit else Length(small, *fit)
+            distance: Curve = NoDistance(small)
+            if reference is not None:
+                distance = Length(small, reference.basis.triangle(k + 1), reference.along)
+            curves = residual, Trace(small), distance
+            projected = Projected(k + 1, data_norm, like(k + 2, data_norm), small, curves)
+            lam, rule = choose_lam(problem, projected, state.rule)
+            return varying((small.solution(lam), lam, projected.residual_norm(lam), rule), problem)
+
+        waits = functools.partial(problem.rule.waits, k + 1, data_norm=data_norm, state=state.rule)
+        if problem.lam is None and waits(data_norm) is None:
+            return state.qr, searched()
+        qr = state.qr.append(k, matrix, lam)
+        y = qr.solution(k + 1, matrix, rhs, lam)
+        choice = y, lam, norm(matmul(fit[0], y) - fit[1]), state.rule
+        if problem.lam is not None:
+            return qr, choice
+        search = anywhere(~cast(Array, waits(choice[2])))
+        return qr, jax.lax.cond(search, searched, lambda: varying(choice, problem))
 
     def _coefficients(self, problem: Problem, v: Array) -> Array:
         """A vector of V as coefficients, ready to be weighted."""
         return _restore(problem, v, synthesis_of(problem).in_shape)
 
-    def _project(self, process: PyTree, fit: Affine, k: Array) -> tuple[Tikhonov, Curve]:
-        """The small problem, and ‖Ax − b‖ for its solution. `fit` stands for Ax − b."""
-        small = Tikhonov.factorise(*fit, columns=k + 1)
-        return small, Residual(small)
+    def _project(self, process: PyTree, fit: Affine, k: Array) -> Affine:
+        """What the method minimises the norm of. `fit` stands for Ax − b."""
+        return fit
 
     def decomposition(self, problem: Problem, state: _State, steps: Array) -> Decomposition:
         if problem.over_reals:
@@ -179,11 +210,9 @@ class FLSMR(Flexible):
         hybrid: "R" or "I", as for `FLSQR`.
     """
 
-    def _project(self, process: GolubKahan, fit: Affine, k: Array) -> tuple[Tikhonov, Curve]:
-        M, rhs = fit
+    def _project(self, process: GolubKahan, fit: Affine, k: Array) -> Affine:
         T = process.V.triangle(k + 2)
-        small = Tikhonov.factorise(matmul(T, M), matmul(T, rhs), columns=k + 1)
-        return small, Length(small, M, rhs)
+        return matmul(T, fit[0]), matmul(T, fit[1])
 
 
 class FGMRES(Flexible):

@@ -46,6 +46,11 @@ class Rule(eqx.Module):
         """λ, if the rule always chooses the same. Methods with no projected problem need that."""
         return None
 
+    def waits(self, step: Array, floor: Array, data_norm: Array, state: PyTree) -> Array | None:
+        """Whether `choose` would return zero and the same state, judging by `floor`, the residual
+        norm at λ = 0. That spares a flexible method its SVD. The default, None, cannot tell."""
+        return None
+
     def is_estimate(self) -> bool:
         """Whether λ was estimated and not given, so that x need not settle to the last digit."""
         return self.fixed_lam() is None

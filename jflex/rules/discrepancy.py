@@ -80,6 +80,10 @@ class Discrepancy(NoiseRule):
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
         return projected.root(excess, self.target(projected.data_norm)), state
 
+    def waits(self, step: Array, floor: Array, data_norm: Array, state: PyTree) -> Array | None:
+        overridden = type(self).choose is not Discrepancy.choose
+        return None if overridden else floor > self.target(data_norm)
+
 
 def excess(projected: Projected, lam: Array, target: Array) -> Array:
     """How far the residual norm is above its target, relative to ‖b‖."""

@@ -109,6 +109,9 @@ class Stopped(Rule):
         floor = projected.residual_norm(jnp.zeros_like(aim))
         return projected.root(excess, aim), jnp.where(projected.step == self.step, floor, state)
 
+    def waits(self, step: Array, floor: Array, data_norm: Array, state: PyTree) -> Array:
+        return (floor > jnp.maximum(self.level * data_norm, state)) & (step != self.step)
+
     def default_stop(self) -> StoppingRule:
         return Regularised(self.step)
 

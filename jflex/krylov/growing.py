@@ -1,0 +1,57 @@
+"""A small Tikhonov problem with one λ that gains a column a step, solved without an SVD."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from jflex._numerics import like
+from jflex.krylov.basis import Basis
+from jflex.krylov.rows import first
+from jflex.krylov.tikhonov import Factored, Factors
+
+
+class GrowingQR(eqx.Module):
+    """The QR factorisation of [matrix; √λ I], with the rows of the two interleaved so that its
+    buffers can grow at the end. Like the SVD of `Tikhonov`, it is only ever a solver."""
+
+    basis: Basis
+
+    @classmethod
+    def empty(cls, capacity: int, dtype: jnp.dtype, plain: bool) -> Self:
+        return cls(Basis.empty(capacity, jnp.zeros(2 * (capacity + 1), dtype), plain))
+
+    def append(self, k: Array, matrix: Array, lam: Array) -> Self:
+        """Take in column k. The earlier ones, and λ, must be as they were."""
+        column, lam = lax.stop_gradient((matrix[:, k], lam))
+        ridge = jnp.zeros_like(column).at[k].set(like(jnp.sqrt(lam), column))
+        return type(self)(self.basis.append(k, jnp.stack([column, ridge], axis=1).ravel())[0])
+
+    def solution(self, count: Array, matrix: Array, rhs: Array, lam: Array) -> Array:
+        """The y for the first `count` columns, and an rhs that is zero after its first entry."""
+        R, heads = lax.stop_gradient((self.basis.triangle(count), self.basis.rows[:, 0]))
+        used = jnp.diagonal(R) != 0  # a column that depends on the earlier ones is left out
+        triangle = _Triangle(
+            R + jnp.diag(like(~used, R)), first(count, heads.conj()) * rhs[0], used
+        )
+        return Factored(matrix, rhs, jnp.zeros_like(heads), lax.stop_gradient(triangle)).solution(
+            lam
+        )
+
+
+class _Triangle(Factors):
+    """Good for the λ of the factorisation alone."""
+
+    R: Array
+    data: Array  # Qᴴ rhs
+    used: Array
+
+    def solution(self, lam: Array) -> Array:
+        return solve_triangular(self.R, self.data)
+
+    def normal_inverse(self, lam: Array, v: Array) -> Array:
+        half = solve_triangular(self.R, v, trans="C")
+        return solve_triangular(self.R, jnp.where(self.used, half, 0))
