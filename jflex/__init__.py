@@ -27,6 +27,7 @@ from jflex.operators.fourier import Fourier
 from jflex.operators.parallel_beam import ParallelBeam
 from jflex.operators.stacked import stack
 from jflex.priors.base import Prior, Reweighted, WeightContext
+from jflex.priors.experts import FieldOfExperts
 from jflex.priors.lp import GroupLp, Lp
 from jflex.priors.transforms import DCT, Gradient, Transform
 from jflex.priors.tv import TV
@@ -54,6 +55,7 @@ __all__ = [
     "Decomposition",
     "Discrepancy",
     "FanBeam",
+    "FieldOfExperts",
     "Fourier",
     "Gradient",
     "GroupLp",

@@ -4,38 +4,40 @@ import dataclasses
 import operator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._data import as_weights, unmask
-from jflex._inputs import Shape, as_array, is_traced
+from jflex._inputs import Shape, as_array, broadcasts, is_traced
 from jflex._numerics import like
 from jflex._solution import Solution
-from jflex._solve import solve
-from jflex._survey import survey
 from jflex.noise.base import NoiseModel
-from jflex.noise.outliers import Outliers
-from jflex.operators.blur import MOST_CHANNELS, Blur
-from jflex.operators.convolution import extend_from_frame
-from jflex.priors.transforms import AbstractTransform
-from jflex.priors.tv import TV
-from jflex.rules.held_out import HeldOut
-
-_SOFTNESS = 0.07  # a photograph shades gently where a phantom is flat
-_SAFETY = 1.7  # a measured PSF is never exact, and x can hide its errors from held-out data
+from jflex.operators.blur import MOST_CHANNELS
+from jflex.operators.convolution import crop_to_frame
+from jflex.pictures.defaults import fitted, ignores_layout, with_defaults
+from jflex.pictures.frame import Frame, Restorer
+from jflex.pictures.planning import obstacle_to_tiles, tilings
+from jflex.pictures.survey import survey
+from jflex.pictures.tiled import restore_in_tiles
 
 
 def deblur(
-    image: ArrayLike, psf: ArrayLike, *, channel_axis: int | None = None, **options: Any
+    image: ArrayLike,
+    psf: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    tile: int | bool | None = None,
+    **options: Any,
 ) -> Solution:
     """Undo a known blur, with nothing to tune.
 
-    This is `solve` with an unknown boundary, total variation and `Outliers`. It ignores pixels
-    that are NaN, masked, or clipped at the image's highest value. Those choices may improve
-    between releases. The solution's x has the image's shape and units, as floats, and is not
-    clipped to any range.
+    This is `solve` with an unknown boundary, `Outliers` and total variation, to which a picture
+    adds the pretrained `FieldOfExperts`. It ignores pixels that are NaN, masked, or clipped at the
+    image's highest value. Those choices may improve between releases. The solution's x has the
+    image's shape and units, as floats, and is not clipped to any range.
 
     Args:
         image: A signal, a picture or a volume, of any dtype, with or without channels.
@@ -44,64 +46,94 @@ def deblur(
         channel_axis: The axis of colours, which are blurred alike. Alpha is one more of them.
             With None, an image with one axis more than the PSF has its channels last or first,
             if that axis is at most 4 long.
+        tile: The largest side of the overlapping tiles to work in, or False for none. With None,
+            an image from about a megapixel up is tiled if the options allow. The tiles share one
+            λ, which four parts of the image choose. `steps` is then the most that a tile took, and
+            the norms in the solution are estimates.
         **options: `boundary` as for `Blur`, and any keyword of `solve`. Arrays that stand for x
             have the image's shape, and a prior that names no axes leaves the channels apart.
-            `noise=None` trusts outliers, and `weights` takes the place of the search for
-            clipped pixels.
+            `prior=TV()` is the fast way. `noise=None` trusts outliers, and `weights` takes the
+            place of the search for clipped pixels. `progress` counts tiles if there are any, and
+            in a terminal it does so unasked.
     """
     (image, kept), psf = unmask("image", image), _normalised(as_array("psf", psf))
     axes = _blurred_axes(image.shape, psf.shape, channel_axis)
-    A = Blur(psf, image.shape, boundary=options.pop("boundary", "unknown"), axes=axes)
     given = as_weights(options.get("weights"), kept, image.shape)
     seen = survey(image, given, axes, "weights" not in options)
-    if not is_traced(seen.weights) and not np.any(seen.weights):
+    if not is_traced(seen.weights) and not np.asarray(seen.weights).any():
         raise ValueError(
             "image holds nothing but NaN, infinity or ignored pixels. Check its source."
         )
-    options["weights"] = seen.weights
+    start = _signal(options.get("noise"), seen.start)
+    boundary, options = options.pop("boundary", "unknown"), with_defaults(options, start, axes)
+    x0, bounds = options.pop("x0", None), _like_image(options.pop("bounds", None), image.shape)
+    options.pop("weights", None)
+    frame = Frame(image, seen.weights, start, x0, bounds)
 
-    prior, method = options.get("prior"), options.get("method")
-    options["prior"] = jax.tree.map(
-        lambda node: node.with_default_axes(axes) if _is_transform(node) else node,
-        TV(smoothing=_SOFTNESS) if prior is None else prior,
-        is_leaf=_is_transform,
-    )
-    if options.get("lam") is None:
-        options["lam"] = HeldOut(safety=_SAFETY)
-    if method is None or getattr(method, "takes_noise", False):
-        options.setdefault("noise", Outliers())
-    noise = options.get("noise")
-    signal = noise.signal(seen.start) if isinstance(noise, NoiseModel) else seen.start
-    signal = jnp.where(jnp.isfinite(signal), signal, 0)  # `solve` says what is wrong with such data
-    if options.get("x0") is None:
-        options["x0"] = signal
-    options["x0"] = _extended(A, options["x0"])
-    if isinstance(bounds := options.get("bounds"), tuple | list):
-        options["bounds"] = bounds = tuple(_extended(A, bound) for bound in bounds)
-    solution = solve(A, image, **options)
-    level = _extended(A, like(signal, solution.x))
-    level = (
-        jnp.clip(level, *(b if b is None else like(b, level) for b in bounds))
-        if bounds is not None
-        else level
-    )
-    x = jnp.where(seen.flat & jnp.isfinite(solution.x), level, solution.x)
-    return dataclasses.replace(solution, x=A.crop(x))
+    obstacle = obstacle_to_tiles(frame, axes, boundary, options)
+    turned = len(axes) < image.ndim and not obstacle and ignores_layout(options["prior"])
+    order = (*(i for i in range(image.ndim) if i not in axes), *axes) if turned else None
+    if order is not None:  # FFTs are twice as fast with the channels first
+        frame, axes = _transposed(frame, image.shape, order), tuple(range(1, image.ndim))
+    options["prior"] = fitted(options["prior"], axes, frame.start)
+
+    restore = Restorer(psf, axes, boundary, options)
+    if plan := tilings(tile, frame.image.shape, dict(zip(axes, psf.shape, strict=True)), obstacle):
+        solution = restore_in_tiles(restore, frame, *plan, options.pop("progress", None))
+    else:
+        solution = restore(frame)
+    x = _finished(solution.x, order, seen.flat, start, bounds)
+    return dataclasses.replace(solution, x=x)
 
 
-def _is_transform(node: Any) -> bool:
-    return isinstance(node, AbstractTransform)
+def _signal(noise: Any, start: Array) -> Array:
+    if not isinstance(noise, NoiseModel) or (signal := noise.signal(start)) is start:
+        return start
+    return jnp.where(jnp.isfinite(signal), signal, 0)  # `solve` says what is wrong with such data
+
+
+def _like_image(bounds: Any, shape: Shape) -> Any:
+    """The bounds, with any array that broadcasts to the image in its shape."""
+
+    def spread(bound: Any) -> Any:
+        fits = np.ndim(bound) > 0 and broadcasts(np.shape(bound), shape)
+        return jnp.broadcast_to(as_array("bounds", bound, finite=False), shape) if fits else bound
+
+    return tuple(map(spread, bounds)) if isinstance(bounds, tuple | list) else bounds
+
+
+@eqx.filter_jit
+def _transposed(frame: Frame, shape: Shape, order: Shape) -> Frame:
+    return jax.tree.map(lambda a: a.transpose(order) if np.shape(a) == shape else a, frame)
+
+
+@eqx.filter_jit
+def _finished(x: Array, order: Shape | None, flat: Array, level: Array, bounds: Any) -> Array:
+    """x in the image's own layout, with its flat channels as they came."""
+    x = x if order is None else x.transpose(np.argsort(order).tolist())
+    level = like(level, x)
+    for bound, clip in zip(bounds or (), (jnp.maximum, jnp.minimum), strict=False):
+        if bound is not None:
+            level = clip(level, _under_frame(like(bound, x), x.shape))
+    return jnp.where(flat & jnp.isfinite(x), level, x)
+
+
+def _under_frame(bound: Array, shape: Shape) -> Array:
+    """A bound that may be the scene's, in the frame's shape."""
+    bound = bound.reshape((1,) * (len(shape) - bound.ndim) + bound.shape)
+    return jnp.broadcast_to(crop_to_frame(bound, tuple(map(min, bound.shape, shape))), shape)
 
 
 def _normalised(psf: Array) -> Array:
-    with jax.ensure_compile_time_eval():
-        total = psf.sum()
-        if not is_traced(total) and np.abs(total) <= 1e-3 * np.abs(psf).sum():
-            raise ValueError(
-                "psf sums to zero, so it is no blur and cannot be scaled to sum to 1. Check its "
-                "source; or, to use it as it is, call solve(Blur(psf, image.shape), image)."
-            )
-        return psf / total
+    if is_traced(psf):
+        return psf / psf.sum()
+    host = np.asarray(psf)
+    if np.abs(host.sum()) <= 1e-3 * np.abs(host).sum():
+        raise ValueError(
+            "psf sums to zero, so it is no blur and cannot be scaled to sum to 1. Check its "
+            "source; or, to use it as it is, call solve(Blur(psf, image.shape), image)."
+        )
+    return as_array("psf", host / host.sum())
 
 
 def _blurred_axes(shape: Shape, psf_shape: Shape, channel_axis: Any) -> Shape:
@@ -127,8 +159,3 @@ def _blurred_axes(shape: Shape, psf_shape: Shape, channel_axis: Any) -> Shape:
             "Pass -1 for channels last, or 0 for channels first."
         )
     return tuple(axis for axis in range(ndim) if axis != operator.index(channel_axis) % ndim)
-
-
-def _extended(A: Blur, x: Any) -> Any:
-    """An array in the frame's shape, with its edges carried on to the scene's."""
-    return extend_from_frame(jnp.asarray(x), A.in_shape) if np.shape(x) == A.out_shape else x

@@ -1,12 +1,14 @@
-"""The progress bar, driven from compiled code by host callbacks."""
+"""Progress bars, driven from compiled code by host callbacks."""
 
 import sys
+import threading
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jflex._inputs import is_traced
 from jflex._numerics import batch_max
 
 # The bar belongs to a call, not to the compiled function, so it cannot be one of its constants.
@@ -38,3 +40,34 @@ def _update(step: Any, max_steps: Any, figures: Any) -> None:
 def _close(_: Any) -> None:
     while _bars:
         _bars.pop().close()
+
+
+class Counter:
+    """A bar that counts `total` finished solves. If `shown` is None it appears in a terminal only,
+    and not under `jit`."""
+
+    def __init__(self, total: int, unit: str, shown: bool | None) -> None:
+        self.options: dict[str, Any] = {
+            "total": total,
+            "unit": unit,
+            "disable": None if shown is None else not shown,
+        }
+        self.shown, self.lock, self.done = shown, threading.Lock(), 0
+        self.bar: Any = None
+
+    def count(self, result: Array) -> None:
+        """Count one, once this result of it is ready."""
+        if not is_traced(result):
+            self._advance(jax.block_until_ready(result))
+        elif self.shown:
+            jax.debug.callback(self._advance, batch_max(result))
+
+    def _advance(self, _: Any) -> None:
+        from tqdm.auto import tqdm
+
+        with self.lock:
+            self.bar = tqdm(desc="jflex", **self.options) if self.done == 0 else self.bar
+            self.bar.update()
+            self.done = (self.done + 1) % self.options["total"]  # compiled code may run again
+            if self.done == 0:
+                self.bar.close()

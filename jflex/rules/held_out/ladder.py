@@ -5,6 +5,7 @@ also the fastest way to the minimiser for a small λ, so the trial's x is a good
 on all the data.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +27,9 @@ _LEAP = 3  # halvings, taken at once while far from the answer
 _CLOSER_FIT = 0.055
 # The least change of a log error that counts.
 _CLEAR_RISE = 0.003
+# A penalty that curves down lets go of the noise all at once, so below the best λ the error grows
+# as about this power of 1 / λ. It is given per octave.
+_STEEPNESS = 1.5 * math.log(2)
 
 
 class _Climb(NamedTuple):
@@ -103,12 +107,14 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array, Array]:
     )
     end = lax.while_loop(lambda c: ~c.done & (c.rung < _RUNGS), rung, varying(start))
 
-    kinds = [_best_level(end, scores) for scores in end.scores.T]
+    steep = problem.prior.curves_down()
+    kinds = [_best_level(end, scores, steep) for scores in end.scores.T]
     # Bands that want a larger λ than scattered data do have met errors that neighbours share.
     # Some of those reach even into the bands, so go on in that direction.
     excess = jnp.maximum(kinds[-1] - kinds[0], 0)
     excess = jnp.where(_rise(end.scores, end.first, end.rung - 1)[-1] > _CLEAR_RISE, excess, 0)
-    level = jnp.round(4 * (kinds[0] + excess + jnp.minimum(excess / 2, 1))) / 4
+    grid = 8 if steep else 4
+    level = jnp.round(grid * (kinds[0] + excess + jnp.minimum(excess / 2, 1))) / grid
     # If no λ made a difference the data say nothing of the noise, and are taken as they are.
     unknowable = trials.errors(end.predictions)[0] == blind[0]
     tolerance = jnp.clip(_NEGLIGIBLE * divide(end.moved, norm(end.x - end.x.mean())), 2e-4, 5e-3)
@@ -164,11 +170,18 @@ def _rise(scores: Array, first: Array, last: Array) -> Array:
     return scores[last] - _counted(scores, first, last).min(axis=0)
 
 
-def _best_level(end: _Climb, scores: Array) -> Array:
-    """The bottom of the parabola through the best rung and its neighbours."""
+def _best_level(end: _Climb, scores: Array, steep: bool) -> Array:
+    """The bottom of a curve through the best rung and its neighbours: a parabola, or if `steep`, a
+    line in log λ plus a power of 1 / λ."""
     best = jnp.argmin(_counted(scores, end.first, end.rung - 1)).astype(end.rung.dtype)
     around = jnp.clip(best + jnp.arange(-1, 2, dtype=best.dtype), end.first, end.rung - 1)
     (high, middle, low), (above, here, below) = end.levels[around], scores[around]
     upper, lower = divide(above - here, high - middle), divide(here - below, middle - low)
     bottom = (high + middle) / 2 - divide(upper * (high - low), 2 * (upper - lower))
+    if steep:
+        rises = (jnp.expm1(_STEEPNESS * (middle - level)) for level in (high, low))
+        gentle, sharp = map(divide, rises, (middle - high, middle - low))
+        weight = divide(upper - lower, sharp - gentle)
+        ratio = divide(_STEEPNESS * weight, upper + weight * gentle)
+        bottom = jnp.clip(middle + jnp.log(jnp.where(ratio > 0, ratio, 1)) / _STEEPNESS, low, high)
     return jnp.where((high > middle) & (middle > low) & (upper > lower), bottom, middle)

@@ -1,0 +1,63 @@
+"""What `deblur` chooses where its caller has not, and how a prior is fitted to a picture."""
+
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from jflex._inputs import Shape
+from jflex.noise.outliers import Outliers
+from jflex.priors.algebra import Multiple, Sum
+from jflex.priors.base import Prior
+from jflex.priors.experts import FieldOfExperts, contrast_of
+from jflex.priors.transforms import AbstractTransform
+from jflex.priors.tv import TV
+from jflex.rules.held_out import HeldOut
+
+# The experts let a large response go nearly free, so ringing, once there, stays. TV takes it out.
+_TV_SHARE = 2.0  # of the contrast
+_SOFTNESS = 0.07  # of TV alone: a specimen shades gently where a phantom is flat
+# A measured PSF is never exact, and x can hide its errors from held-out data.
+_SAFETY, _SAFETY_OF_THE_PAIR = 1.7, 1.2
+
+
+def with_defaults(options: dict[str, Any], start: Array, axes: Shape) -> dict[str, Any]:
+    """The keywords of `solve`, for an image like `start` that is blurred along these axes."""
+    defaults: dict[str, Any] = {}
+    method, safety = options.get("method"), _SAFETY
+    if options.get("prior") is None:
+        if len(axes) == 2 and min(start.shape[axis] for axis in axes) > 1:
+            share = _TV_SHARE * contrast_of(start, axes)
+            defaults["prior"] = Sum((FieldOfExperts.pretrained(), Multiple(share, TV())))
+            safety = _SAFETY_OF_THE_PAIR
+        else:
+            defaults["prior"] = TV(smoothing=_SOFTNESS)
+    if options.get("lam") is None:
+        defaults["lam"] = HeldOut(safety=safety)
+    if "noise" not in options and (method is None or getattr(method, "takes_noise", False)):
+        defaults["noise"] = Outliers()
+    return options | defaults
+
+
+def fitted(prior: Any, axes: Shape, start: Array) -> Any:
+    """The prior along these axes, unless it names its own, and in the units of this picture."""
+
+    def is_transform(node: Any) -> bool:
+        return isinstance(node, AbstractTransform)
+
+    def along(node: Any) -> Any:
+        return node.with_default_axes(axes) if is_transform(node) else node
+
+    prior = jax.tree.map(along, prior, is_leaf=is_transform)
+    return prior.scaled_to(lambda: start) if isinstance(prior, Prior) else prior
+
+
+def ignores_layout(prior: Any) -> bool:
+    """Whether the prior is known to mean the same wherever the channels lie."""
+    if type(prior) is Sum:
+        return all(map(ignores_layout, prior.parts))
+    if type(prior) is Multiple:
+        return ignores_layout(prior.prior)
+    if type(prior) not in (TV, FieldOfExperts):
+        return False
+    return prior.transform.axes is None and getattr(prior.transform, "spacing", None) is None
