@@ -38,6 +38,7 @@ nav:
       - quickstart.md
       - pictures.md
       - scanners.md
+      - learned.md
       - automatic.md
       - choosing.md
       - batching.md

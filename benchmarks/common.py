@@ -17,7 +17,6 @@ class Standard(NamedTuple):
     name: str
     example: problems.Example
     levels: int  # of Haar wavelets, or 0 for none
-    goal: float  # the error that the race is run to
 
     @property
     def prior(self) -> jflex.Lp:
@@ -36,13 +35,13 @@ def standard_problems() -> list[Standard]:
         x = jax.numpy.asarray(data["image"].astype(float))
         A = jflex.Blur(data["psf"], x.shape)
         b, noise_norm = problems.add_noise(A(x), 0.05)
-        first = Standard("satellite", problems.Example(A, b, x, noise_norm), 0, 0.29)
+        first = Standard("satellite", problems.Example(A, b, x, noise_norm), 0)
     else:
-        first = Standard("spacecraft", problems.atmospheric_blur(), 0, 0.29)
+        first = Standard("spacecraft", problems.atmospheric_blur(), 0)
     return [
         first,
-        Standard("camera", problems.defocus(), 3, 0.075),
-        Standard("CT", problems.tomography(), 4, 0.10),
+        Standard("camera", problems.defocus(), 3),
+        Standard("CT", problems.tomography(), 4),
     ]
 
 

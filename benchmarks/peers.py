@@ -1,14 +1,14 @@
-"""What jflex is raced against, in NumPy, SciPy, PyLops, SPGL1 and ASTRA."""
+"""What jflex is raced against, in NumPy, SciPy, PyLops, SigPy and ASTRA."""
 
-import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import astra
 import numpy as np
 import pylops
 import scipy.fft
 import scipy.optimize
-import spgl1
+import sigpy.mri
 from common import Standard, error_of
 
 import jflex
@@ -28,9 +28,13 @@ def astra_projector(A: jflex.ParallelBeam | jflex.FanBeam) -> int:
     return astra.create_projector("line_fanflat", fan, image)
 
 
+def csr_matrix(A: jflex.ParallelBeam, dtype: str) -> Any:
+    return astra.matrix.get(astra.projector.matrix(astra_projector(A))).tocsr().astype(dtype)
+
+
 def sparse_products(A: jflex.ParallelBeam, dtype: str) -> tuple[Callable, Callable]:
     """CSR in both directions."""
-    matrix = astra.matrix.get(astra.projector.matrix(astra_projector(A))).tocsr().astype(dtype)
+    matrix = csr_matrix(A, dtype)
     return matrix.dot, matrix.T.tocsr().dot
 
 
@@ -64,7 +68,7 @@ class Peers:
     """One problem in NumPy arrays, on the coefficients s = Ψx."""
 
     def __init__(self, problem: Standard, dtype: str) -> None:
-        A, self.goal = problem.example.A, problem.goal
+        A = problem.example.A
         self.b = np.asarray(problem.example.b, dtype).ravel()
         self.noise_norm = float(problem.example.noise_norm)
         forward, adjoint = (fft_products if isinstance(A, jflex.Blur) else sparse_products)(
@@ -114,43 +118,18 @@ class Peers:
         lam = np.exp(scipy.optimize.brentq(excess, -70, 40)) if excess(-70) < 0 else 0
         return (sigma * c[:-1] / (sigma**2 + lam)) @ right
 
-    def fista(self, lams: np.ndarray, most_steps: int = 200) -> tuple[Run, int]:
-        """PyLops' FISTA, handed its step size and the λ that reaches the goal soonest."""
-        v = self.H.rmatvec(self.b)
-        for _ in range(30):
-            v = self.H.rmatvec(self.H.matvec(v / np.linalg.norm(v)))
-        alpha = 1 / float(np.linalg.norm(v))
 
-        def run(lam: float, steps: int, callback: Callable | None = None) -> np.ndarray:
-            options = {"eps": lam, "alpha": alpha, "tol": 0, "callback": callback}
-            return pylops.optimization.sparsity.fista(self.H, self.b, niter=steps, **options)[0]
+def sigpy_at_its_best(kspace: Any, coils: Any, score: Callable[[Any], float]) -> tuple[Run, str]:
+    """SigPy's wavelet or TV reconstruction at the λ of least error, for the fewest steps that come
+    within 1% of that."""
 
-        best = most_steps, float(lams[0])
-        for lam in map(float, lams):
-            errors: list[float] = []
+    def run(app: type, lam: float, steps: int) -> np.ndarray:
+        return app(kspace, coils, lam, max_iter=steps, show_pbar=False).run()
 
-            def record(s: np.ndarray, errors: list[float] = errors) -> None:
-                errors.append(self.error(s))
-                if errors[-1] <= self.goal:
-                    raise StopIteration
-
-            with contextlib.suppress(StopIteration):
-                run(lam, best[0], record)
-            if errors[-1] <= self.goal:
-                best = min(best, (len(errors), lam))
-        return lambda: run(best[1], best[0]), best[0]
-
-    def spgl1(self) -> tuple[Run, int]:
-        """SPGL1 given the noise norm, with about the fewest steps that reach the goal; or, if
-        none do, the number that comes closest."""
-
-        def run(steps: int) -> np.ndarray:
-            return spgl1.spg_bpdn(self.H, self.b, self.noise_norm, iter_lim=steps)[0]
-
-        errors = {}
-        for steps in (50, 75, 100, 150, 250, 400):
-            errors[steps] = self.error(run(steps))
-            if errors[steps] <= self.goal:
-                break
-        best = min(errors, key=errors.__getitem__)
-        return lambda: run(best), best
+    apps = sigpy.mri.app.L1WaveletRecon, sigpy.mri.app.TotalVariationRecon
+    unit = float(np.abs(kspace).max())
+    tried = [(app, unit * 2.0**k) for app in apps for k in np.arange(-17, -10.5)]
+    errors = [score(run(*setting, 100)) for setting in tried]
+    best = tried[int(np.argmin(errors))]
+    steps = next(n for n in range(10, 101, 10) if score(run(*best, n)) <= 1.01 * min(errors))
+    return lambda: run(*best, steps), f"{steps} steps, error {score(run(*best, steps)):.3f}"

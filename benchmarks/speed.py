@@ -1,8 +1,9 @@
-"""Race jflex against its peers, and against its own limits.
+"""Race jflex against the libraries that people use for the same jobs.
 
     python benchmarks/speed.py [section ...]
 
-Run nothing else meanwhile. Each ratio compares runs that took turns in this one process.
+Run nothing else meanwhile. SCICO_PYTHON, MBIRJAX_PYTHON and SVMBIR_PYTHON name interpreters that
+have those packages, and JFLEX_DATA a folder of scans. A row that lacks one is left out.
 """
 
 import os
@@ -12,25 +13,31 @@ for pinned in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS", 
 
 import contextlib
 import functools
-import logging
+import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
 import astra
+import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.ndimage
+import scipy.sparse.linalg
 import threadpoolctl
-from common import Standard, error_of, race, seconds, standard_problems, table
-from peers import Peers, astra_projector
+from common import Standard, data_file, error_of, race, standard_problems, table
+from outside import Outside
+from peers import Peers, astra_projector, csr_matrix, sigpy_at_its_best
 
 import jflex
 from jflex import problems
 
-Rows = Iterator[tuple[str, ...]]
-PRECISIONS = ("float64", "float32")
-FLSQR_I = jflex.FLSQR(hybrid="I")
+Row = tuple[str, str, str, str]
+Rows = Iterator[Row]
 
 
 def solver(problem: Standard, dtype: str, **options: Any) -> Callable[[], jflex.Solution]:
@@ -43,77 +50,114 @@ def solver(problem: Standard, dtype: str, **options: Any) -> Callable[[], jflex.
     return functools.partial(jflex.solve, E.A, E.b.astype(dtype), **options)
 
 
-def row(
-    measure: str, ours: str, other: str, ratio: float, target: float, *, most: bool = False
-) -> tuple[str, ...]:
-    met = ratio <= target if most else ratio >= target
-    goal = f"{'≤' if most else '≥'} {target:g}"
-    return measure, ours, other, f"{ratio:.2f}", goal, "met" if met else "**missed**"
-
-
-def ms(time: float) -> str:
-    return f"{1e3 * time:.3g} ms" if time < 1 else f"{time:.2f} s"
-
-
-def compiled_bytes(run: Any) -> int:
-    memory = (
-        jax.jit(lambda *args: run.func(*args, **run.keywords))
-        .lower(*run.args)
-        .compile()
-        .memory_analysis()
+def row(measure: str, times: list[float], ours: str = "", theirs: str = "") -> Row:
+    cells = (
+        ", ".join(filter(None, (clock(t), n))) for t, n in zip(times, (ours, theirs), strict=True)
     )
-    return memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return measure, *cells, f"{times[1] / times[0]:.2g}"
+
+
+def clock(time: float) -> str:
+    return f"{1e3 * time:.3g} ms" if time < 1 else f"{time:.3g} s"
+
+
+def against(name: str, measure: str, run: Callable, ours: str, rounds: int, **problem: Any) -> Rows:
+    if f"{name.upper()}_PYTHON" not in os.environ:
+        print(f"Set {name.upper()}_PYTHON to race {name}.", file=sys.stderr)
+        return
+    with contextlib.closing(Outside(name, **problem)) as rival:
+        yield row(measure, race(run, rival, rounds=rounds), ours, rival.description)
+
+
+def admm(standard: list[Standard]) -> Rows:
+    truth, psf = np.asarray(standard[1].example.x_true, "f4"), problems.disk_psf(4).astype("f4")
+    b = np.asarray(problems.add_noise(scipy.ndimage.convolve(truth, psf, mode="wrap"), 0.01)[0])
+    A, lam = jflex.Blur(psf, b.shape, boundary="periodic"), 6e-4
+    solve = functools.partial(jflex.solve, A, b, prior=jflex.TV(), lam=lam, stop=None)
+    errors = np.asarray(solve(x_true=truth).history.error)
+    for goal in (0.060, 0.0545):
+        steps = int(np.flatnonzero(errors <= goal)[0]) + 1
+        yield from against(
+            "scico",
+            f"Periodic TV deblurring, λ given, to error {goal:.4f}: SCICO's ADMM",
+            functools.partial(solve, max_steps=steps),
+            f"{steps} steps, error {errors[steps - 1]:.4f}",
+            15,
+            **{"b": b, "psf": psf, "truth": truth, "lam": lam, "goal": goal},
+        )
+
+
+def ct(standard: list[Standard]) -> Rows:
+    angles, fine = np.arange(90) * np.pi / 90, np.asarray(problems.shepp_logan(768), "f4")
+    rays = jflex.ParallelBeam(fine.shape, angles, detectors=768)(fine).reshape(90, 256, 3)
+    sinogram = np.asarray(problems.add_noise(rays.mean(2) / 3, 0.01)[0])
+    truth = fine.reshape(256, 3, 256, 3).mean((1, 3))
+    A = jflex.ParallelBeam(truth.shape, angles, detectors=256)
+    run = functools.partial(jflex.solve, A, sinogram, prior=jflex.TV())
+    ours = f"error {error_of(run().x, truth):.3f}"
+    for name, setting in ("mbirjax", "default"), ("svmbir", "best setting"):
+        measure = f"CT, `TV()`, nothing given: {name}'s {setting}"
+        yield from against(
+            name, measure, run, ours, 3, sinogram=sinogram, angles=angles, truth=truth
+        )
+
+
+def mri(standard: list[Standard]) -> Rows:
+    if not data_file("brain.npz"):
+        print("Set JFLEX_DATA to race SigPy.", file=sys.stderr)
+        return
+    kspace, mask, coils, score = cases.brain()
+    ours = functools.partial(
+        jflex.solve, jflex.Fourier(mask, coils=coils), kspace, prior=jflex.TV()
+    )
+    theirs, description = sigpy_at_its_best(kspace, coils, score)
+    times, error = race(ours, theirs, rounds=3), f"error {score(ours().x):.3f}"
+    yield row("MRI, `TV()`, nothing given: SigPy at its best λ", times, error, description)
+
+
+def fresh(*arguments: Any) -> tuple[str, list[float]]:
+    """What `photograph.py` scored and used, and its times."""
+    command = [sys.executable, Path(__file__).with_name("photograph.py"), *map(str, arguments)]
+    peak, psnr, *times = map(float, subprocess.check_output(command).split())
+    return f"{psnr:.1f} dB, {peak:.1f} GB", times
+
+
+def photographs(standard: list[Standard]) -> Rows:
+    for size, shape in (3, (1500, 2000, 3)), (12, (3000, 4000, 3)):
+        theirs, (other,) = fresh("lucy", *shape, 1)
+        for way, call in ("default", "`deblur`"), ("tv", "`deblur` with `TV()`"):
+            ours, (time,) = fresh(way, *shape, 1)
+            measure = f"{call}, {size} megapixels, compilation included: Richardson-Lucy"
+            yield row(measure, [time, other], ours, theirs)
+
+
+def compiling(standard: list[Standard]) -> Rows:
+    for way, call in ("default", "`deblur`"), ("tv", "`deblur` with `TV()`"):
+        yield row(f"{call} at 256², second call: its first", fresh(way, 256, 256, 1, 2)[1][::-1])
+
+
+def sparse(standard: list[Standard]) -> Rows:
+    E = standard[2].example
+    matrix, b = csr_matrix(E.A, "f4"), np.asarray(E.b, "f4").ravel()
+    options = {"prior": jflex.Lp(2), "lam": 0, "max_steps": 30, "stop": None}
+    times = race(
+        functools.partial(jflex.solve, jflex.as_operator(matrix), b, **options),
+        lambda: scipy.sparse.linalg.lsqr(matrix, b, atol=0, btol=0, conlim=0, iter_lim=30),
+    )
+    yield row("30 steps of LSQR on CT's CSR matrix: SciPy", times)
 
 
 def numpy(standard: list[Standard]) -> Rows:
     for problem in standard:
-        for dtype in PRECISIONS:
-            ours, peers = solver(problem, dtype, method=FLSQR_I), Peers(problem, dtype)
+        rows = []
+        for dtype in ("float32", "float64"):
+            ours = solver(problem, dtype, method=jflex.FLSQR(hybrid="I"))
+            peers = Peers(problem, dtype)
             errors = error_of(ours().x, problem.example.x_true), peers.error(peers.flsqr_i())
-            times = race(ours, peers.flsqr_i, rounds=3)
-            cells = [
-                f"{ms(time)}, error {error:.4f}" for time, error in zip(times, errors, strict=True)
-            ]
-            target = 1.2 if problem.name == "CT" else 2
-            yield row(
-                f"100 steps of FLSQR-I against NumPy: {problem.name}, {dtype}",
-                *cells,
-                times[1] / times[0],
-                target,
-            )
-
-
-def fastest(problem: Standard, dtype: str) -> tuple[str, Callable[[], jflex.Solution], Any]:
-    """Our quickest way to the goal with `Discrepancy`, and the λ that it ends with."""
-    entries = []
-    for name, method in (("FLSQR", jflex.FLSQR()), ("MMGKS(memory=1)", jflex.MMGKS(memory=1))):
-        long = solver(problem, dtype, method=method, x_true=problem.example.x_true, max_steps=60)()
-        if (reached := np.asarray(long.history.error) <= problem.goal).any():
-            run = solver(problem, dtype, method=method, max_steps=int(reached.argmax()) + 1)
-            entries.append((race(run, rounds=3), name, run))
-    return *min(entries)[1:], long.lam
-
-
-def rivals(standard: list[Standard]) -> Rows:
-    for problem in standard:
-        for dtype in PRECISIONS:
-            (name, ours, lam), peers = fastest(problem, dtype), Peers(problem, dtype)
-            entrants = {
-                "PyLops FISTA": (*peers.fista(float(lam) * 2.0 ** np.arange(2, -4, -1)), 3),
-                "SPGL1": (*peers.spgl1(), 15),
-            }
-            time, *others = race(ours, *(run for run, _, _ in entrants.values()), rounds=3)
-            error = error_of(ours().x, problem.example.x_true)
-            cell = f"{ms(time)}, {ours().steps} steps of {name}, error {error:.4f}"
-            for (peer, (run, steps, target)), other in zip(entrants.items(), others, strict=True):
-                theirs = f"{ms(other)}, {steps} steps, error {peers.error(run()):.4f}"
-                yield row(
-                    f"To error {problem.goal} against {peer}: {problem.name}, {dtype}",
-                    cell,
-                    theirs,
-                    other / time,
-                    target,
-                )
+            assert np.isclose(*errors, rtol=0.02), errors
+            rows.append(row("", race(ours, peers.flsqr_i, rounds=3))[1:])
+        measure = f"100 steps of FLSQR-I, {problem.name}, float32 / float64: NumPy"
+        yield measure, *map(" / ".join, zip(*rows, strict=True))
 
 
 def projector(standard: list[Standard]) -> Rows:
@@ -122,140 +166,24 @@ def projector(standard: list[Standard]) -> Rows:
     cores, threads = os.sched_getaffinity(0), list(map(int, os.listdir("/proc/self/task")))
     for thread in threads:
         os.sched_setaffinity(thread, {min(cores)})
+    both, x = jax.jit(lambda A, x: A.adjoint(A(x))), np.asarray(E.x_true, "f4")
     for A in E.A, jflex.FanBeam(E.A.in_shape, 2 * E.A.angles, spacing=1.35, **fan):
-        tomo, x = astra.OpTomo(astra_projector(A)), np.asarray(E.x_true, "f4")
-        for name, ours, theirs, v in ("forward", A, tomo.FP, x), ("adjoint", A.H, tomo.BP, A(x)):
-            pairs = (functools.partial(jax.jit(lambda A, v: A(v)), ours), v), (theirs, np.array(v))
-            times = race(*(lambda f=f, v=v: [f(v) for _ in range(5)] for f, v in pairs))
-            measure = f"`{type(A).__name__}` {name} against ASTRA, one core each"
-            yield row(measure, *(ms(t / 5) for t in times), times[1] / times[0], 2)
+        tomo = astra.OpTomo(astra_projector(A))
+        times = race(functools.partial(both, A, x), lambda t=tomo: t.BP(t.FP(x)), rounds=15)
+        yield row(f"`{type(A).__name__}` and its adjoint, one core each: ASTRA", times)
     for thread in threads:
         with contextlib.suppress(ProcessLookupError):
             os.sched_setaffinity(thread, cores)
 
 
-def floor(standard: list[Standard]) -> Rows:
-    """Gram-Schmidt reads U and V twice each, and x reads Z once. On average half is filled."""
-    for problem in standard:
-        for dtype in PRECISIONS:
-            A, x = problem.example.A, problem.example.x_true.astype(dtype)
-            T, m, n = problem.prior.transform, problem.example.b.size, x.size
-
-            @jax.jit
-            def products(A: jflex.Operator, s: jax.Array, T: Any = T) -> jax.Array:
-                def both(_: int, s: jax.Array) -> jax.Array:
-                    return T(A.adjoint(A(T.inverse(s / jnp.linalg.norm(s)))))
-
-                return jax.lax.fori_loop(0, 100, both, s)
-
-            stream, ones = np.ones((300, n), dtype), np.ones(n, dtype)  # as large as the bases
-            runs = (
-                solver(problem, dtype, method=FLSQR_I),
-                functools.partial(products, A, x),
-                functools.partial(stream.dot, ones),
-            )
-            ours, operator, read = race(*runs, rounds=3)
-            bandwidth = stream.nbytes / read / 1e9
-            least = operator / 100 + read * 50.5 * (2 * m + 3 * n) / stream.size
-            other = f"{ms(least)}: products {ms(operator / 100)}, at {bandwidth:.0f} GB/s"
-            yield row(
-                f"A step against its floor: {problem.name}, {dtype}",
-                ms(ours / 100),
-                other,
-                ours / 100 / least,
-                1.5,
-                most=True,
-            )
-
-
-class After(jflex.StoppingRule):
-    steps: int
-
-    def should_stop(self, context: jflex.StopContext) -> jax.Array:
-        return context.step >= self.steps
-
-
-def scaling(standard: list[Standard]) -> Rows:
-    camera = standard[1]
-    roomy, tight = race(
-        *(solver(camera, "float32", stop=After(30), max_steps=k) for k in (500, 30)), rounds=9
-    )
-    yield row(
-        "Stopping at step 30, `max_steps` 500 against 30",
-        ms(roomy),
-        ms(tight),
-        roomy / tight,
-        1.3,
-        most=True,
-    )
-
-    small, large = (
-        solver(camera._replace(example=problems.defocus(n)), "float32", max_steps=50)
-        for n in (256, 810)
-    )
-    times, sizes = race(large, small, rounds=3), [compiled_bytes(run) for run in (large, small)]
-    yield row(
-        "Time, 810² against 256², 50 steps", *map(ms, times), times[0] / times[1], 13, most=True
-    )
-    yield row(
-        "Memory, likewise",
-        *(f"{size / 1e6:.0f} MB" for size in sizes),
-        sizes[0] / sizes[1],
-        13,
-        most=True,
-    )
-    for steps in (100, 500):
-        used, bases = (
-            compiled_bytes(solver(camera, "float32", max_steps=steps)),
-            3 * steps * 256**2 * 4,
-        )
-        yield row(
-            f"Peak memory against the bases, {steps} steps",
-            f"{used / 1e6:.0f} MB",
-            f"{bases / 1e6:.0f} MB",
-            used / bases,
-            1.5,
-            most=True,
-        )
-
-
 def batch(standard: list[Standard]) -> Rows:
     E = problems.defocus(64, radius=2)
-    data = jnp.stack(
-        [problems.add_noise(E.A(E.x_true), 0.01, seed=i)[0] for i in range(64)]
-    ).astype("f4")
-    rule, items = jflex.Discrepancy(E.noise_norm), list(data)
-    one = jax.jit(
-        lambda b: jflex.solve(E.A, b, prior=standard[1].prior, lam=rule, max_steps=30, stop=None).x
-    )
-    together, apart = race(
-        functools.partial(jax.jit(jax.vmap(one)), data), lambda: [one(b) for b in items]
-    )
-    yield row(
-        "64 problems of 64², 30 steps: `vmap` against a loop",
-        ms(together),
-        ms(apart),
-        apart / together,
-        1.5,
-    )
-
-
-def compiling(standard: list[Standard]) -> Rows:
-    def first_call(**options: Any) -> float:
-        times = []
-        for _ in range(3):
-            run = solver(standard[1], "float32", stop="auto", **options)
-            jax.clear_caches()
-            times.append(seconds(run))
-        return float(np.median(times))
-
-    default, short, long = first_call(lam=None), first_call(max_steps=50), first_call(max_steps=500)
-    yield row(
-        "First call at 256² with `lam=None`, in seconds", ms(default), "", default, 5, most=True
-    )
-    yield row(
-        "First call, `max_steps` 500 against 50", ms(long), ms(short), long / short, 2, most=True
-    )
+    items = [problems.add_noise(E.A(E.x_true), 0.01, seed=i)[0].astype("f4") for i in range(64)]
+    options = {"prior": standard[1].prior, "lam": jflex.Discrepancy(E.noise_norm), "stop": None}
+    one = jax.jit(lambda b: jflex.solve(E.A, b, max_steps=30, **options).x)
+    together = functools.partial(jax.jit(jax.vmap(one)), jnp.stack(items))
+    times = race(together, lambda: [one(b) for b in items])
+    yield row("`vmap` over 64 problems of 64², 30 steps: a loop", times)
 
 
 def gradient(standard: list[Standard]) -> Rows:
@@ -264,43 +192,24 @@ def gradient(standard: list[Standard]) -> Rows:
     def loss(A: jflex.Blur, b: jax.Array) -> jax.Array:
         return jnp.sum(jflex.solve(A, b, **run.keywords).x ** 2)
 
-    alone, both = (
-        jax.jit(f).lower(*run.args).compile() for f in (loss, jax.value_and_grad(loss, (0, 1)))
+    runs = (
+        functools.partial(jax.jit(f), *run.args) for f in (loss, jax.value_and_grad(loss, (0, 1)))
     )
-    times = race(*(functools.partial(f, *run.args) for f in (both, alone)))
-    yield row(
-        "Value and gradient in b and the PSF against the solve, 100 steps",
-        *map(ms, times),
-        times[0] / times[1],
-        4,
-        most=True,
-    )
-    used, bases = both.memory_analysis().temp_size_in_bytes, 300 * 256**2 * 4
-    yield row(
-        "Its memory against the bases",
-        f"{used / 1e6:.0f} MB",
-        f"{bases / 1e6:.0f} MB",
-        used / bases,
-        4,
-        most=True,
-    )
+    yield row("100 steps of FLSQR: with the gradient in b and the PSF", race(*runs))
 
 
 SECTIONS = {
-    f.__name__: f for f in (numpy, rivals, projector, floor, scaling, batch, compiling, gradient)
+    f.__name__: f
+    for f in (photographs, compiling, admm, ct, mri, sparse, numpy, projector, batch, gradient)
 }
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {list(SECTIONS)}.")
     jax.config.update("jax_enable_x64", True)
-    logging.getLogger("spgl1").setLevel(logging.ERROR)
-    blas = {
-        (pool.get("architecture"), pool["num_threads"])
-        for pool in threadpoolctl.threadpool_info()
-        if pool["user_api"] == "blas"
-    }
+    pools = (pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
+    blas = {(pool.get("architecture"), pool["num_threads"]) for pool in pools}
     print(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, BLAS {blas}")
     standard = standard_problems()
     rows = (line for name in sys.argv[1:] or SECTIONS for line in SECTIONS[name](standard))
-    table(("measure", "jflex", "compared with", "ratio", "target", "verdict"), rows)
+    table(("jflex's job: the other side", "jflex", "the other side", "times as fast"), rows)

@@ -65,7 +65,8 @@ def deblur(
             "image holds nothing but NaN, infinity or ignored pixels. Check its source."
         )
     start = _signal(options.get("noise"), seen.start)
-    boundary, options = options.pop("boundary", "unknown"), with_defaults(options, start, axes)
+    boundary = options.pop("boundary", "unknown")
+    options = with_defaults(options, [image.shape[axis] for axis in axes])
     x0, bounds = options.pop("x0", None), _like_image(options.pop("bounds", None), image.shape)
     options.pop("weights", None)
     frame = Frame(image, seen.weights, start, x0, bounds)

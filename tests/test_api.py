@@ -109,7 +109,7 @@ def test_imports_point_one_way():
         "noise",
         "_problem",
     ]
-    layers += ["krylov", "rules", "methods", "loop"]
+    layers += ["krylov", "rules", "methods", "loop", "_data", "_pose", "_solve", "pictures"]
     for level, package in enumerate(layers):
         for path, node in nodes(package):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jflex."):

@@ -25,6 +25,7 @@ def test_the_demo_from_an_installed_copy(source, tmp_path):
 
     assert run("-c", "import jflex; print(jflex.__file__)").startswith(str(site))
     assert (site / "jflex" / "py.typed").exists()
+    assert (site / "jflex" / "priors" / "experts.npz").exists()
     restored, blurred = map(
         float, re.search(r"error +(\S+) \(blurred: (\S+)\)", run("-m", "jflex")).groups()
     )

@@ -197,10 +197,8 @@ class Objective:
         """
         unseen = self.unseen(point.u)
         if self.null is None:
-            x, solved = (
-                self.to_x(point.u),
-                (norm(point.u) < rounding[0]) & (self.problem.bounds is None),
-            )
+            solved = (norm(point.u) < rounding[0]) & (self.problem.bounds is None)
+            x = self.to_x(jnp.where(solved, unseen, point.u))
         else:  # u gathers the errors of all its steps, which its carried Ψu does not
             left = jnp.where(norm(point.s) < rounding[1], 1000, 8) * rounding[0]
             x = self.to_x(jnp.where(norm(point.u - unseen) < left, unseen, point.u))

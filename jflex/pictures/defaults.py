@@ -7,29 +7,26 @@ from jaxtyping import Array
 
 from jflex._inputs import Shape
 from jflex.noise.outliers import Outliers
+from jflex.pictures.prior import ExpertsAndTV
 from jflex.priors.algebra import Multiple, Sum
 from jflex.priors.base import Prior
-from jflex.priors.experts import FieldOfExperts, contrast_of
+from jflex.priors.experts import FieldOfExperts
 from jflex.priors.transforms import AbstractTransform
 from jflex.priors.tv import TV
 from jflex.rules.held_out import HeldOut
 
-# The experts let a large response go nearly free, so ringing, once there, stays. TV takes it out.
-_TV_SHARE = 2.0  # of the contrast
 _SOFTNESS = 0.07  # of TV alone: a specimen shades gently where a phantom is flat
 # A measured PSF is never exact, and x can hide its errors from held-out data.
 _SAFETY, _SAFETY_OF_THE_PAIR = 1.7, 1.2
 
 
-def with_defaults(options: dict[str, Any], start: Array, axes: Shape) -> dict[str, Any]:
-    """The keywords of `solve`, for an image like `start` that is blurred along these axes."""
+def with_defaults(options: dict[str, Any], sides: list[int]) -> dict[str, Any]:
+    """The keywords of `solve`, for an image whose blurred axes have these lengths."""
     defaults: dict[str, Any] = {}
     method, safety = options.get("method"), _SAFETY
     if options.get("prior") is None:
-        if len(axes) == 2 and min(start.shape[axis] for axis in axes) > 1:
-            share = _TV_SHARE * contrast_of(start, axes)
-            defaults["prior"] = Sum((FieldOfExperts.pretrained(), Multiple(share, TV())))
-            safety = _SAFETY_OF_THE_PAIR
+        if len(sides) == 2 and min(sides) > 1:
+            defaults["prior"], safety = ExpertsAndTV(), _SAFETY_OF_THE_PAIR
         else:
             defaults["prior"] = TV(smoothing=_SOFTNESS)
     if options.get("lam") is None:
@@ -58,6 +55,6 @@ def ignores_layout(prior: Any) -> bool:
         return all(map(ignores_layout, prior.parts))
     if type(prior) is Multiple:
         return ignores_layout(prior.prior)
-    if type(prior) not in (TV, FieldOfExperts):
+    if type(prior) not in (TV, FieldOfExperts, ExpertsAndTV):
         return False
     return prior.transform.axes is None and getattr(prior.transform, "spacing", None) is None

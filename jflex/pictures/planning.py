@@ -17,9 +17,9 @@ from jflex.priors.tv import TV
 from jflex.rules.base import Rule
 from jflex.rules.held_out import HeldOut
 
-_PIXELS = 150_000  # in a tile, so that the arrays of its solve stay near a CPU's cache
+_PIXELS = 256**2  # in a tile, so that the arrays of its solve stay near a CPU's cache
 _REACH = 16  # pixels past the PSF, beyond which a tile's edge hardly shows in x
-_FEWEST_TILES = 7  # with fewer, their overlaps and pilots cost more than they save
+_FEWEST_TILES = 16  # with fewer, their overlaps and pilots cost more than they save
 
 
 def obstacle_to_tiles(frame: Frame, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:

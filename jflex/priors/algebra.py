@@ -14,6 +14,7 @@ from jflex._inputs import Shape, is_traced
 from jflex._numerics import eps, like, times, typical
 from jflex.priors.base import Prior, WeightContext, evaluate, transform_of
 from jflex.priors.transforms import AbstractTransform
+from jflex.priors.transforms.null_space import Mean, Projection
 
 
 class Multiple(Prior):
@@ -136,6 +137,11 @@ class Joined(AbstractTransform):
 
     def adjoint_to(self, s: Array, shape: Shape) -> Array:
         return self._total(s, shape, lambda part, piece: part.adjoint_to(piece, shape))
+
+    def null_space(self, x: Array) -> Projection:
+        first, *others = (part.null_space(x) for part in self.parts)
+        alike = isinstance(first, Mean) and all(isinstance(p, Mean) and p == first for p in others)
+        return first if alike else super().null_space(x)
 
     def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
         return self._total(curvature, shape, lambda part, piece: part.gram_diagonal(piece, shape))

@@ -102,7 +102,8 @@ class Prior(eqx.Module):
 
     def curves_down(self) -> bool:
         """Whether the Hessian may be indefinite at an x that has not quite converged. An implicit
-        gradient is then damped, by as much as x is short of a minimiser."""
+        gradient is then damped, by as much as x is short of a minimiser, and `lam=None` searches
+        more closely."""
         return False
 
     def needs_minimiser(self) -> bool:

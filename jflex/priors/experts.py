@@ -3,7 +3,7 @@
 import copy
 import importlib.resources
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -63,9 +63,7 @@ class FieldOfExperts(Prior):
     def pretrained(cls, *, contrast: ArrayLike | None = None, axes: Axes = None) -> Self:
         """The one that ships with jflex, trained to denoise photographs. `contrast` and `axes` are
         as for the class. Its numbers may improve between releases."""
-        with (importlib.resources.files("jflex.priors") / "experts.npz").open("rb") as file:
-            arrays = dict(np.load(file))
-        return cls(**arrays, contrast=contrast, axes=axes)
+        return cls(**shipped_arrays(), contrast=contrast, axes=axes)
 
     @property
     def filters(self) -> Array:
@@ -83,10 +81,7 @@ class FieldOfExperts(Prior):
         return self.curvature(context) ** -0.5
 
     def curvature(self, context: WeightContext) -> Array:
-        # Past τ a response is hardly held at all, so noise would take long to leave a cold start.
-        # That begins with a larger τ, and the same greatest slope.
-        step = like(context.step, context.coefficients.real)
-        ease = jnp.maximum(8 * 0.7**step, 1) if context.cold else jnp.ones_like(step)
+        ease = self._ease(context)
         strengths, squares = self._experts(context.coefficients)
         return strengths * ease / (ease**2 + squares)
 
@@ -102,6 +97,12 @@ class FieldOfExperts(Prior):
 
     def needs_minimiser(self) -> bool:
         return True
+
+    def _ease(self, context: WeightContext) -> Array:
+        """Past τ a response is hardly held at all, so noise would take long to leave a cold start.
+        That begins with a τ larger by this factor, and the same greatest slope."""
+        step = like(context.step, context.coefficients.real)
+        return jnp.maximum(8 * 0.7**step, 1) if context.cold else jnp.ones_like(step)
 
     def _threshold(self, s: Array) -> Array:
         if self.contrast is None:
@@ -119,6 +120,12 @@ class FieldOfExperts(Prior):
             strengths = 3 * jnp.append(strengths, jnp.full(HUE_RESPONSES, hue))
         per_threshold = divide(jnp.ones((), strengths.dtype), self._threshold(s))
         return strengths[:, None, None, None], abs2(times(per_threshold, s))
+
+
+def shipped_arrays() -> dict[str, Any]:
+    """The arguments of the pretrained prior, in NumPy."""
+    with (importlib.resources.files("jflex.priors") / "experts.npz").open("rb") as file:
+        return dict(np.load(file))
 
 
 @eqx.filter_jit

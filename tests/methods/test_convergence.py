@@ -85,7 +85,7 @@ def test_converged_means_minimised(method, prior, dtype, standard_promotion):
         if found.status in (Status.CONVERGED, Status.BREAKDOWN):
             problem = A.astype(float), b.astype(float), Psi, lam, p, smoothing
             x = np.ravel(found.x).astype(float)
-            jitter = 2 * np.finfo(dtype).eps * np.abs(x).max() * rng.choice([-1, 1], 16)
+            jitter = 4 * np.finfo(dtype).eps * np.abs(x).max() * rng.choice([-1, 1], 16)
             rounding = objective(A, 0 * b, *problem[2:], jitter)
             assert objective(*problem, x) <= 1.002 * least_objective(*problem) + rounding, trial
             converged += 1

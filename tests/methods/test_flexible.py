@@ -1,6 +1,7 @@
 """The flexible methods against IR Tools, SciPy, dense NumPy and the paper's claims."""
 
 import dense
+import jax
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -196,3 +197,19 @@ def test_growing_buffers_change_nothing():
     assert staged.steps == 70
     assert gap(staged.x, short.x) < 1e-10
     assert gap(short.x, dense.flexible(A, b, "FLSQR", "R", lambda small: 1.0, 70)[0]) < 1e-8
+
+
+@pytest.mark.parametrize("method", [jflex.FLSQR(), jflex.FLSMR(hybrid="I")])
+def test_sparing_the_svd_changes_nothing(method):
+    class Searching(jflex.Discrepancy):  # a subclass that overrides `choose` gets an SVD each step
+        def choose(self, projected, state):
+            return super().choose(projected, state)
+
+    P = small_problem()
+
+    def run(lam):
+        return jflex.solve(P.A, P.b, method=method, lam=lam, max_steps=20, stop=None)
+
+    spared, searched = run(jflex.Discrepancy(P.noise)), run(Searching(P.noise))
+    assert 2 < np.sum(spared.history.lam == 0) < 18 and gap(spared.x, searched.x) < 1e-9
+    assert "svd" not in str(jax.make_jaxpr(run)(0.1))

@@ -1,6 +1,6 @@
 """Find λ for a minimiser, by coming down to it in one trial solve.
 
-Each rung halves λ, or more while it is far off, and takes a few more steps. Coming from above is
+Each rung lowers λ, by more while it is far off, and takes a few more steps. Coming from above is
 also the fastest way to the minimiser for a small λ, so the trial's x is a good start for the solve
 on all the data.
 """
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide, norm, square_root, times, varying
+from jflex._numerics import divide, like, norm, square_root, times, varying
 from jflex._problem import Problem
 from jflex.priors.base import evaluate
 from jflex.rules.held_out.trials import Trials
@@ -20,7 +20,6 @@ from jflex.rules.held_out.trials import Trials
 _LEAST_STEPS, _MOST_STEPS = 4, 16  # on a rung
 _FOLLOWED = 0.07  # x has followed λ once a step adds this little to the rung's move
 _NEGLIGIBLE = 0.07  # a step that moves x by this share of what halving λ does
-_RUNGS = 14  # at most
 _LEAP = 3  # halvings, taken at once while far from the answer
 # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
 # the held-out error much less than it harms x. So a closer fit to the data shown has this price.
@@ -30,6 +29,16 @@ _CLEAR_RISE = 0.003
 # A penalty that curves down lets go of the noise all at once, so below the best λ the error grows
 # as about this power of 1 / λ. It is given per octave.
 _STEEPNESS = 1.5 * math.log(2)
+
+
+class _Spacing(NamedTuple):
+    far: float  # the least halvings from rung to rung
+    near: float
+    rungs: int  # at most
+    loosest: float  # tolerance for the solve that follows
+
+
+_USUAL, _CLOSE = _Spacing(2.0, 1.0, 14, 5e-3), _Spacing(1.0, 0.5, 20, 2e-3)
 
 
 class _Climb(NamedTuple):
@@ -70,6 +79,9 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array, Array]:
     predictions = trials.predict(x)
     blind = trials.errors(jnp.broadcast_to(problem.b - problem.centred()[1], predictions.shape))
     top = _guess(trials, unit, x, trials.errors(predictions))
+    # A blur wide enough for bands to be held out softens even a steep score.
+    steep = problem.prior.curves_down()
+    spacing = _CLOSE if steep and len(blind) == 1 else _USUAL
 
     def rung(climb: _Climb) -> _Climb:
         j, level = climb.rung, climb.level
@@ -91,9 +103,8 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array, Array]:
             risen.at[0].set(score[0] > climb.scores[j - 1, 0] - 1e-5) & informed & (j > climb.first)
         )
         too_low = worse[0] & (j == 1)
-        lower = jnp.clip(
-            _guess(trials, unit, x, errors), level - _LEAP, level - jnp.where(far & (j > 0), 2, 1)
-        )
+        stride = like(jnp.where(far & (j > 0), spacing.far, spacing.near), level)
+        lower = jnp.clip(_guess(trials, unit, x, errors), level - _LEAP, level - stride)
         level = jnp.where(too_low, top + _LEAP, jnp.where(informed, lower, level - _LEAP))
         tables = climb.levels.at[j].set(climb.level), scores
         first, done = jnp.where(too_low, j + 1, climb.first), worse.any() & ~too_low
@@ -101,13 +112,15 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array, Array]:
         return _Climb(states, x, predictions, moved, steps, j + 1, first, level, *tables, done)
 
     zero = jnp.zeros((), jnp.int32)
-    tables = jnp.zeros(_RUNGS, unit.dtype), jnp.zeros((_RUNGS, len(blind)), unit.dtype)
+    tables = (
+        jnp.zeros(spacing.rungs, unit.dtype),
+        jnp.zeros((spacing.rungs, len(blind)), unit.dtype),
+    )
     start = _Climb(
         states, x, predictions, 0 * unit, zero, zero, zero, top, *tables, jnp.array(False)
     )
-    end = lax.while_loop(lambda c: ~c.done & (c.rung < _RUNGS), rung, varying(start))
+    end = lax.while_loop(lambda c: ~c.done & (c.rung < spacing.rungs), rung, varying(start))
 
-    steep = problem.prior.curves_down()
     kinds = [_best_level(end, scores, steep) for scores in end.scores.T]
     # Bands that want a larger λ than scattered data do have met errors that neighbours share.
     # Some of those reach even into the bands, so go on in that direction.
@@ -117,7 +130,9 @@ def descend(trials: Trials, unit: Array) -> tuple[Array, Array, Array]:
     level = jnp.round(grid * (kinds[0] + excess + jnp.minimum(excess / 2, 1))) / grid
     # If no λ made a difference the data say nothing of the noise, and are taken as they are.
     unknowable = trials.errors(end.predictions)[0] == blind[0]
-    tolerance = jnp.clip(_NEGLIGIBLE * divide(end.moved, norm(end.x - end.x.mean())), 2e-4, 5e-3)
+    tolerance = jnp.clip(
+        _NEGLIGIBLE * divide(end.moved, norm(end.x - end.x.mean())), 2e-4, spacing.loosest
+    )
     return jnp.where(unknowable, -jnp.inf, level), end.x.mean(axis=0), tolerance
 
 

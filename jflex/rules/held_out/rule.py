@@ -32,7 +32,7 @@ class HeldOut(Rule):
     deterministic. A tenth of the data are held out, or each tenth in turn if there are few. The
     solve then runs on all of them, and ends as `POOR_FIT` if the model does not explain them.
 
-    With `MMGKS` the trial comes down from a large λ, in at most 224 steps that `max_steps` does not
+    With `MMGKS` the trial comes down from a large λ, in at most 320 steps that `max_steps` does not
     count. If `max_steps` is above 32, the solve goes on from the trial's x, and its derivative is
     that of the minimiser, as with `gradient="implicit"`. With a flexible method the trial runs
     with λ = 0. It gives a residual norm for the discrepancy principle, and a last step in case the

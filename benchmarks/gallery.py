@@ -1,0 +1,65 @@
+"""Make the four pictures that the manual opens with, from simulated data.
+
+python benchmarks/gallery.py docs/gallery
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import sigpy.mri
+from PIL import Image
+from scipy import ndimage, signal
+from skimage import data, transform
+
+import jflex
+from jflex import problems
+
+SIDE = 192
+Pair = tuple[np.ndarray, np.ndarray]  # before and after, from 0 to 1
+
+
+def photograph(rng: np.random.Generator) -> Pair:
+    psf, scene = problems.motion_psf(11, angle=0.5), data.astronaut()[20:260, 110:350] / 255
+    image = signal.convolve(scene, psf[..., None], "valid")[:SIDE, 10 : 10 + SIDE]
+    image += 0.01 * rng.standard_normal(image.shape)
+    return image, jflex.deblur(image, psf).x
+
+
+def microscopy(rng: np.random.Generator) -> Pair:
+    scene, psf = np.zeros((2 * SIDE + 40,) * 2), problems.gaussian_psf(2.5, size=21)
+    for _ in range(40):  # filaments
+        turns = rng.uniform(0, 7) + ndimage.gaussian_filter1d(rng.normal(0, 0.05, 500), 8).cumsum()
+        path = rng.uniform(0, len(scene), (2, 1)) + np.cumsum([np.cos(turns), np.sin(turns)], 1) / 2
+        np.add.at(scene, tuple(path.astype(int) % len(scene)), 500)
+    scene = ndimage.gaussian_filter(scene, 1.5)[::2, ::2]
+    counts = rng.poisson(signal.convolve(scene, psf, "valid").clip(0) + 2)
+    x = jflex.deblur(counts, psf, noise=jflex.Poisson(background=2), bounds=(0, None)).x
+    return tuple(a / np.quantile(a, 0.995) for a in (counts - 2, np.asarray(x)))
+
+
+def ct(rng: np.random.Generator) -> Pair:
+    degrees = np.arange(0.0, 180, 6)
+    sinogram = transform.radon(problems.shepp_logan(SIDE), degrees)
+    sinogram += 0.01 * sinogram.mean() * rng.standard_normal(sinogram.shape)
+    middle = {"detectors": SIDE, "center": SIDE // 2, "origin": (SIDE // 2,) * 2}
+    A = jflex.ParallelBeam((SIDE, SIDE), np.deg2rad(degrees), **middle)
+    x = jflex.solve(A, sinogram.T, prior=jflex.TV(), bounds=(0, None)).x
+    return 2 * transform.iradon(sinogram, degrees), 2 * x
+
+
+def mri(rng: np.random.Generator) -> Pair:
+    rows = (np.abs(np.arange(SIDE) - SIDE / 2) <= 8) | (rng.random(SIDE) < 0.18)
+    mask = np.broadcast_to(rows[:, None], (SIDE, SIDE))
+    A = jflex.Fourier(mask, coils=sigpy.mri.birdcage_maps((8, SIDE, SIDE)))
+    head = transform.downscale_local_mean(problems.shepp_logan(3 * SIDE), 3)
+    kspace = mask * np.asarray(problems.add_noise(A(head), 0.02)[0])
+    x = jflex.solve(A, kspace, prior=jflex.FieldOfExperts.pretrained()).x
+    return 2 * abs(A.adjoint(kspace)), 2 * abs(x)
+
+
+if __name__ == "__main__":
+    for make in (photograph, microscopy, ct, mri):
+        pair = np.concatenate(make(np.random.default_rng(0)), axis=1).clip(0, 1)
+        file = Path(sys.argv[1]) / f"{make.__name__}.jpg"
+        Image.fromarray(np.uint8(255 * pair + 0.5)).save(file, quality=90)
