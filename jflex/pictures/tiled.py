@@ -111,7 +111,7 @@ def _detailed(frame: Frame, corners: Array, shape: Shape, axes: Shape) -> Array:
             abs2(x - jnp.roll(x, 1, axis))[(slice(None),) * axis + (slice(1, None),)]
             for axis in axes
         )
-        counted = like(weights > 0, x.real).mean()
+        counted = like(weights.astype(bool), x.real).mean()
         return jnp.where(counted > 0.3, sum(change.mean() for change in changes), 0)
 
     details = jax.lax.stop_gradient(jax.lax.map(detail, corners))

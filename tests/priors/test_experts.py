@@ -113,8 +113,11 @@ def test_it_denoises_every_kind_of_image_by_every_rule(kind):
         b = np.random.default_rng(0).poisson(truth + 1) + 0.0
         options = {"noise": jflex.Poisson(background=1), "bounds": (0, None)}
     rules = {"discrepancy": jflex.Discrepancy(np.linalg.norm(b - truth)), "gcv": jflex.GCV()}
-    prior = FieldOfExperts.pretrained()
-    x = solve(identity(b), b, prior=prior, lam=rules.get(kind), **options).x
+    A = identity(b)
+    if kind == "gcv":  # it is 0 / 0 for the identity
+        A = jflex.Blur(jflex.problems.disk_psf(1.5), b.shape)
+        b = A(truth) + b - truth
+    x = solve(A, b, prior=FieldOfExperts.pretrained(), lam=rules.get(kind), **options).x
     assert gap(x, truth) < 0.8 * gap(b, truth)
 
 
