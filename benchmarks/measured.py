@@ -27,6 +27,7 @@ def pictures() -> None:
     ways = {
         "The input": lambda image, psf: image,
         "Richardson-Lucy": lucy,
+        "`deblur` with `TV()`": lambda image, psf: jflex.deblur(image, psf, prior=jflex.TV()).x,
         "`deblur`": lambda image, psf: jflex.deblur(image, psf).x,
     }
     shaken = list(cases.shaken())

@@ -7,12 +7,14 @@ import h5py
 import numpy as np
 import pytest
 import scipy.ndimage
-from helpers import data_file, gap, run_python
+import skimage.data
+from helpers import data_file, gap, random, run_python
 
 import jflex
 from jflex import FLSQR, MMGKS, TV, Discrepancy, Lp, Wavelet, problems
 
 pytestmark = [pytest.mark.slow, pytest.mark.full_size]
+EXPERTS = jflex.FieldOfExperts.pretrained()
 
 
 def example(name):
@@ -118,10 +120,31 @@ def test_limited_angle_scans():
     assert np.mean(scores) >= 0.92
 
 
-def test_a_brain_from_eight_coils():
+@pytest.mark.parametrize(
+    ("prior", "bound"), [(TV(), 0.063), (EXPERTS, 0.055)], ids=["TV", "experts"]
+)
+def test_a_brain_from_eight_coils(prior, bound):
     kspace, mask, coils, score = cases.brain()
-    found = jflex.solve(jflex.Fourier(mask, coils=coils), kspace, prior=TV())
-    assert score(found.x) <= 0.063 and found.status == jflex.Status.CONVERGED
+    found = jflex.solve(jflex.Fourier(mask, coils=coils), kspace, prior=prior)
+    assert score(found.x) <= bound and found.status == jflex.Status.CONVERGED
+
+
+def test_the_experts_beat_tv_on_a_scan_of_a_photograph():
+    fine, angles = skimage.data.astronaut()[:384, :384, 1] / 255, np.arange(60) * np.pi / 60
+    rays = jflex.ParallelBeam(fine.shape, angles, detectors=546)(fine).reshape(60, 182, 3)
+    b, truth = problems.add_noise(rays.mean(2) / 3, 0.01)[0], fine.reshape(128, 3, 128, 3)
+    A = jflex.ParallelBeam((128, 128), angles, detectors=182)
+    ours, tv = (jflex.solve(A, b.astype("f4"), prior=prior).x for prior in (EXPERTS, TV()))
+    assert gap(ours, truth.mean((1, 3))) < 0.95 * gap(tv, truth.mean((1, 3)))
+
+
+def test_the_experts_denoise_set12():
+    scores = []
+    for seed, x in enumerate(np.load(data_file("set12.npz")).values()):
+        b = (x + 25 * random(x.shape, seed)).astype("f4")
+        found = jflex.solve(jflex.Blur([[1]], x.shape), b, prior=EXPERTS).x
+        scores.append(10 * np.log10(255**2 / np.mean((np.asarray(found) - x) ** 2)))
+    assert np.mean(scores) >= 29.55
 
 
 def test_the_bead_is_a_hollow_shell():

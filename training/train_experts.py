@@ -158,10 +158,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--updates", type=int, default=10000)
     parser.add_argument("--batch", type=int, default=8, help="patches in an update")
     parser.add_argument("--patch", type=int, default=40, help="their side")
-    parser.add_argument("--filters", type=int, default=48)
+    parser.add_argument("--filters", type=int, default=48, help="an even number")
     parser.add_argument("--size", type=int, default=7, help="their side")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
+    if options.filters % 2:
+        parser.error("--filters is odd, but each filter is used twice. Give an even number.")
     try:
         patches = Patches(read_pictures(options.folder, options.samples), options.patch)
     except ValueError as error:
