@@ -55,17 +55,18 @@ def unturned_error(x: Any, truth: np.ndarray) -> float:
 
 
 def scico(b: Any, psf: Any, truth: Any, lam: Any, goal: Any) -> Entry:
-    """ADMM with FFTs, from b, in one compiled loop, at the ρ that reaches the goal soonest."""
+    """ADMM with FFTs, from b, in one compiled loop, at the ρ that reaches the goal soonest, or
+    else comes closest. Its TV wraps around and ours does not, so it may choose its λ too."""
     import jax
     from scico import functional, linop, loss
     from scico.optimize.admm import ADMM, CircularConvolveSolver
 
     b, centre = jax.numpy.asarray(b), tuple(n // 2 for n in psf.shape)
 
-    def stepper(rho: float) -> tuple[Callable, tuple]:
+    def stepper(rho: float, lam: float) -> tuple[Callable, tuple]:
         solver = ADMM(
             f=loss.SquaredL2Loss(y=b, A=linop.CircularConvolve(psf, b.shape, h_center=centre)),
-            g_list=[float(lam) / 2 * functional.L21Norm()],
+            g_list=[lam / 2 * functional.L21Norm()],
             C_list=[linop.FiniteDifference(b.shape, circular=True)],
             rho_list=[rho],
             x0=b,
@@ -79,15 +80,16 @@ def scico(b: Any, psf: Any, truth: Any, lam: Any, goal: Any) -> Entry:
 
         return step, (solver.x, solver.z_list, solver.u_list)
 
-    best = (200, np.inf, 0.0)
-    for rho in map(float, 2.0 ** np.arange(-11, -3, 0.5)):
-        step, state = stepper(rho)
+    best = (np.inf, 60, np.inf, ())
+    for setting in itertools.product(
+        2.0 ** np.arange(-9, -4, 0.5), lam * 2.0 ** np.r_[-0.5, 0, 0.5]
+    ):
+        step, state = stepper(*map(float, setting))
         step = jax.jit(step)
-        for steps in range(1, best[0] + 1):
-            if (error := error_of((state := step(state))[0], truth)) <= goal:
-                best = min(best, (steps, error, rho))
-                break
-    (steps, error, rho), (step, start) = best, stepper(best[2])
+        for steps in range(1, 1 + (best[1] if best[0] == goal else 60)):
+            error = error_of((state := step(state))[0], truth)
+            best = min(best, (max(round(error, 4), goal), steps, error, setting))
+    (_, steps, error, _), (step, start) = best, stepper(*map(float, best[3]))
     run = jax.jit(lambda state: jax.lax.fori_loop(0, steps, lambda _, s: step(s), state)[0])
     return lambda: run(start).block_until_ready(), f"{steps} steps, error {error:.4f}"
 
