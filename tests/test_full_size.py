@@ -87,7 +87,7 @@ def test_mmgks(name, prior, step, bound):
 def test_bounds(name, p, bound):
     E, _ = example(name)
     options = {"prior": TV(p), "lam": Discrepancy(E.noise_norm, safety=1.0), "max_steps": 200}
-    assert errors(E, "f4", bounds=(0, None), **options)[-1] <= bound
+    assert errors(E, "f4", method=MMGKS(), bounds=(0, None), **options)[-1] <= bound
 
 
 def test_a_star_field():
