@@ -11,6 +11,7 @@ from jflex._problem import Problem
 from jflex._solution import Decomposition, History, Solution, Status
 from jflex._solve import solve
 from jflex.krylov.projected import Projected
+from jflex.methods.admm import ADMM
 from jflex.methods.base import Iterate, Method
 from jflex.methods.flexible import FGMRES, FLSMR, FLSQR
 from jflex.methods.irn import IRN, PIRN
@@ -40,6 +41,7 @@ from jflex.rules.optimal import Optimal
 from jflex.rules.stopping import SmallChange, SmallResidual, StopContext, StoppingRule
 
 __all__ = [
+    "ADMM",
     "DCT",
     "FGMRES",
     "FISTA",

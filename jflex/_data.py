@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex._inputs import Shape, as_array, as_numbers, is_traced, require_broadcast
+from jflex._inputs import (
+    Shape,
+    as_array,
+    as_numbers,
+    count_nonfinite,
+    is_traced,
+    numpy_for,
+    require_broadcast,
+)
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
 
@@ -41,9 +49,8 @@ def check_data(A: Operator, b: Array, weights: Array | None, noise: NoiseModel |
     if is_traced(b) or is_traced(weights):
         return
     with jax.ensure_compile_time_eval():
-        numpy: Any = np if b.is_fully_addressable else jnp
-        counted = b if weights is None else numpy.where(np.asarray(weights) > 0, b, 0)
-        if bad := int(numpy.sum(~numpy.isfinite(counted))):
+        counted = b if weights is None else numpy_for(b).where(np.asarray(weights) > 0, b, 0)
+        if bad := count_nonfinite(counted):
             where = "" if weights is None else " where the weight is not zero"
             raise ValueError(
                 f"b holds NaN or infinity as {b.dtype}{where} ({bad} of {b.size} entries). "

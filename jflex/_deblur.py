@@ -2,24 +2,24 @@
 
 import dataclasses
 import operator
+from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._data import as_weights, unmask
-from jflex._inputs import Shape, as_array, broadcasts, is_traced
-from jflex._numerics import like
+from jflex._inputs import Shape, as_array, broadcasts, is_traced, numpy_for
 from jflex._solution import Solution
+from jflex._solve import check_choices
 from jflex.noise.base import NoiseModel
 from jflex.operators.blur import MOST_CHANNELS
 from jflex.operators.convolution import crop_to_frame
-from jflex.pictures.defaults import fitted, ignores_layout, with_defaults
+from jflex.pictures.defaults import fitted, with_defaults
 from jflex.pictures.frame import Frame, Restorer
-from jflex.pictures.planning import obstacle_to_tiles, tilings
+from jflex.pictures.planning import ignores_layout, obstacle_to_reshaping, tiling_for
 from jflex.pictures.survey import survey
 from jflex.pictures.tiled import restore_in_tiles
 
@@ -34,8 +34,8 @@ def deblur(
 ) -> Solution:
     """Undo a known blur, with nothing to tune.
 
-    This is `solve` with an unknown boundary, `Outliers` and total variation, to which a picture
-    adds the pretrained `FieldOfExperts`. It ignores pixels that are NaN, masked, or clipped at the
+    This is `solve` by `ADMM`, with an unknown boundary, `Outliers` and total variation. For a
+    picture the pretrained `FieldOfExperts` joins for the last few steps. It ignores pixels that are NaN, masked, or clipped at the
     image's highest value. Those choices may improve between releases. The solution's x has the
     image's shape and units, as floats, and is not clipped to any range.
 
@@ -52,77 +52,89 @@ def deblur(
             the norms in the solution are estimates.
         **options: `boundary` as for `Blur`, and any keyword of `solve`. Arrays that stand for x
             have the image's shape, and a prior that names no axes leaves the channels apart.
-            `prior=TV()` is the fast way. `noise=None` trusts outliers, and `weights` takes the
+            `noise=None` trusts outliers, and `weights` takes the
             place of the search for clipped pixels. `progress` counts tiles if there are any, and
             in a terminal it does so unasked.
     """
     (image, kept), psf = unmask("image", image), _normalised(as_array("psf", psf))
-    axes = _blurred_axes(image.shape, psf.shape, channel_axis)
-    given = as_weights(options.get("weights"), kept, image.shape)
-    seen = survey(image, given, axes, "weights" not in options)
-    if not is_traced(seen.weights) and not np.asarray(seen.weights).any():
+    shape, axes = image.shape, _blurred_axes(image.shape, psf.shape, channel_axis)
+    check_choices(*map(options.get, ("prior", "method", "noise")))
+    find_clipped, given = "weights" not in options, options.pop("weights", None)
+    boundary = options.pop("boundary", "unknown")
+    options = with_defaults(options, [shape[axis] for axis in axes])
+    options["bounds"] = _like_image(options.get("bounds"), shape)
+    obstacle = obstacle_to_reshaping(shape, axes, boundary, options)
+    x0, x_true = (_optional(name, options.pop(name, None)) for name in ("x0", "x_true"))
+    frame = Frame(image, as_weights(given, kept, shape), None, x0, x_true, options.pop("bounds"))
+
+    order = tuple(range(len(shape)))
+    if not obstacle and ignores_layout(options):  # FFTs are twice as fast with the channels first
+        order = (*(i for i in order if i not in axes), *axes)
+    frame, axes = frame.each(lambda a: _transposed(a, order)), tuple(map(order.index, axes))
+
+    seen = survey(frame.image, frame.weights, axes, find_clipped)
+    if not is_traced(seen.weights) and not seen.weights.any():
         raise ValueError(
             "image holds nothing but NaN, infinity or ignored pixels. Check its source."
         )
-    start = _signal(options.get("noise"), seen.start)
-    boundary = options.pop("boundary", "unknown")
-    options = with_defaults(options, [image.shape[axis] for axis in axes])
-    x0, bounds = options.pop("x0", None), _like_image(options.pop("bounds", None), image.shape)
-    options.pop("weights", None)
-    frame = Frame(image, seen.weights, start, x0, bounds)
-
-    obstacle = obstacle_to_tiles(frame, axes, boundary, options)
-    turned = len(axes) < image.ndim and not obstacle and ignores_layout(options["prior"])
-    order = (*(i for i in range(image.ndim) if i not in axes), *axes) if turned else None
-    if order is not None:  # FFTs are twice as fast with the channels first
-        frame, axes = _transposed(frame, image.shape, order), tuple(range(1, image.ndim))
+    frame = frame._replace(weights=seen.weights, start=_signal(options.get("noise"), seen.start))
     options["prior"] = fitted(options["prior"], axes, frame.start)
 
-    restore = Restorer(psf, axes, boundary, options)
-    if plan := tilings(tile, frame.image.shape, dict(zip(axes, psf.shape, strict=True)), obstacle):
-        solution = restore_in_tiles(restore, frame, *plan, options.pop("progress", None))
+    padded = not obstacle and options.get("method") is None and options["prior"].is_stationary()
+    restore = Restorer(psf, axes, boundary, options, padded)
+    obstacle = obstacle or ("" if frame.x_true is None else "x_true")
+    sizes = dict(zip(axes, psf.shape, strict=True))
+    if tiling := tiling_for(tile, frame.image.shape, sizes, obstacle):
+        solution = restore_in_tiles(restore, frame, tiling, options.pop("progress", None))
     else:
         solution = restore(frame)
-    x = _finished(solution.x, order, seen.flat, start, bounds)
-    return dataclasses.replace(solution, x=x)
+    x = _with_flat_channels(solution.x, seen.flat, frame)
+    solution = dataclasses.replace(solution, x=_transposed(x, np.argsort(order).tolist()))
+    return jax.tree.map(jnp.asarray, solution)
 
 
-def _signal(noise: Any, start: Array) -> Array:
-    if not isinstance(noise, NoiseModel) or (signal := noise.signal(start)) is start:
+def _optional(name: str, value: Any) -> Array | None:
+    return None if value is None else as_array(name, value)
+
+
+def _signal(noise: NoiseModel | None, start: Array) -> Array:
+    if noise is None or (signal := noise.signal(start)) is start:
         return start
-    return jnp.where(jnp.isfinite(signal), signal, 0)  # `solve` says what is wrong with such data
+    xp = numpy_for(signal)
+    return xp.where(xp.isfinite(signal), signal, 0)  # `solve` says what is wrong with such data
 
 
 def _like_image(bounds: Any, shape: Shape) -> Any:
     """The bounds, with any array that broadcasts to the image in its shape."""
 
     def spread(bound: Any) -> Any:
-        fits = np.ndim(bound) > 0 and broadcasts(np.shape(bound), shape)
-        return jnp.broadcast_to(as_array("bounds", bound, finite=False), shape) if fits else bound
+        if np.ndim(bound) == 0 or not broadcasts(np.shape(bound), shape):
+            return bound
+        return numpy_for(bound).broadcast_to(as_array("bounds", bound, finite=False), shape)
 
     return tuple(map(spread, bounds)) if isinstance(bounds, tuple | list) else bounds
 
 
-@eqx.filter_jit
-def _transposed(frame: Frame, shape: Shape, order: Shape) -> Frame:
-    return jax.tree.map(lambda a: a.transpose(order) if np.shape(a) == shape else a, frame)
+def _transposed(array: Array, order: Sequence[int]) -> Array:
+    xp = numpy_for(array)
+    return xp.asarray(array).transpose(order).copy()
 
 
-@eqx.filter_jit
-def _finished(x: Array, order: Shape | None, flat: Array, level: Array, bounds: Any) -> Array:
-    """x in the image's own layout, with its flat channels as they came."""
-    x = x if order is None else x.transpose(np.argsort(order).tolist())
-    level = like(level, x)
-    for bound, clip in zip(bounds or (), (jnp.maximum, jnp.minimum), strict=False):
+def _with_flat_channels(x: Array, flat: Array, frame: Frame) -> Array:
+    """x, with its flat channels as they came."""
+    if not is_traced(flat) and not flat.any():
+        return x
+    xp, level = numpy_for(x, flat, frame), frame.start.astype(x.dtype)
+    for bound, clip in zip(frame.bounds or (), (xp.maximum, xp.minimum), strict=False):
         if bound is not None:
-            level = clip(level, _under_frame(like(bound, x), x.shape))
-    return jnp.where(flat & jnp.isfinite(x), level, x)
+            level = clip(level, _under_frame(xp.asarray(bound).astype(x.dtype), x.shape))
+    return xp.where(flat & xp.isfinite(x), level, x)
 
 
 def _under_frame(bound: Array, shape: Shape) -> Array:
-    """A bound that may be the scene's, in the frame's shape."""
+    """A bound that may be the scene's, in a shape that broadcasts to the frame's."""
     bound = bound.reshape((1,) * (len(shape) - bound.ndim) + bound.shape)
-    return jnp.broadcast_to(crop_to_frame(bound, tuple(map(min, bound.shape, shape))), shape)
+    return crop_to_frame(bound, tuple(map(min, bound.shape, shape)))
 
 
 def _normalised(psf: Array) -> Array:

@@ -21,6 +21,12 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def numpy_for(*values: Any) -> Any:
+    """NumPy, which has nothing to compile; or `jax.numpy` if a value is traced or on many devices."""
+    arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
+    return jnp if any(is_traced(a) or len(a.sharding.device_set) > 1 for a in arrays) else np
+
+
 def under_transformation() -> bool:
     """Whether the caller runs inside `jit`, `grad`, `vmap` or the like."""
     current = jax.extend.core.get_opaque_trace_state()
@@ -59,8 +65,8 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
 
 
 def count_nonfinite(array: Array) -> int:
-    """Of a concrete array. NumPy looks if it can, since it has nothing to compile."""
-    numpy: Any = np if array.is_fully_addressable else jnp
+    """Of a concrete array."""
+    numpy = numpy_for(array)
     return int(numpy.sum(~numpy.isfinite(array)))
 
 

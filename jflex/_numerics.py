@@ -129,6 +129,19 @@ def typical(values: Array) -> Array:
     return jnp.exp(jnp.log(jnp.maximum(sample, jnp.finfo(values.dtype).tiny)).mean())
 
 
+def frequencies_of(grid: tuple[int, ...], x: Array, halved: int | None = None) -> tuple[Array, ...]:
+    """Those of an FFT along each axis, in cycles a sample, shaped to broadcast, and at the
+    precision of x. Along the axis `halved` they are those of a real FFT.
+
+    None is quite zero, so that a penalty on differences never has a spectrum of zero.
+    """
+    lines = (np.fft.rfftfreq(n) if i == halved else np.fft.fftfreq(n) for i, n in enumerate(grid))
+    return tuple(
+        like(np.maximum(np.abs(line), 0.25 / n), x.real)
+        for line, n in zip(np.ix_(*lines), grid, strict=True)
+    )
+
+
 @jax.custom_jvp
 def power(base: Array, exponent: Array) -> Array:
     """base ** exponent for a positive base and a scalar exponent.

@@ -1,6 +1,7 @@
 """The compiled part of a solve: pose the problem in one precision, fill in defaults, and run."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,22 +15,25 @@ from jflex._numerics import at_precision, like, split_parts, varying
 from jflex._problem import Problem
 from jflex._solution import Solution, Status
 from jflex.loop.implicit import attach_derivatives, require_minimiser
-from jflex.loop.run import run_method
+from jflex.loop.phases import Phases
+from jflex.loop.run import Loop
 from jflex.methods.base import Method
-from jflex.methods.mmgks import MMGKS
+from jflex.methods.choice import Known, default_method, require_suitable
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator, prepared, result_dtype
 from jflex.operators.posed import RealParts
-from jflex.operators.probing import only_samples
 from jflex.priors.base import Prior, transform_of
-from jflex.rules.base import Fixed, Rule
+from jflex.rules.base import Rule, Validation
+from jflex.rules.held_out.chosen import SHORT
 from jflex.rules.stopping import StoppingRule
+from jflex.validation.continuation import Continuation
+from jflex.validation.early_stopping import EarlyStopping
 
 
 def solve_checked(
     A: Operator,
     prior: Prior,
-    method: Method,
+    method: Method | None,
     rule: Rule,
     stop: StoppingRule | str,
     b: Array,
@@ -39,17 +43,15 @@ def solve_checked(
     noise: NoiseModel | None,
     bounds: tuple[Array, Array] | None,
     *,
-    cold: bool,
+    known: Known,
     differentiable: bool,
-    may_switch: bool,
     devices: int,
     max_steps: int,
     gradient: str,
     keep_basis: bool,
     progress: bool,
 ) -> Solution:
-    """`solve`, for arguments that have been checked. With `may_switch`, MMGKS takes the place of
-    a method that cannot regularise this operator."""
+    """`solve`, for arguments that have been checked."""
     transform_of(prior).check_shape(A.in_shape)
     choices = A, prior, method, rule, stop, x0, x_true, weights, noise, bounds
     choices, b = varying((at_precision(choices, b.dtype), b))
@@ -66,40 +68,64 @@ def solve_checked(
     b, x0, weights, bounds = jax.tree.map(
         lambda a: jnp.where(valid, a, 0), (b, x0, weights, bounds)
     )
+    cold = x0 is None or rule.validation() is not None
     flags = {"plain": gradient == "plain", "cold": cold, "differentiable": differentiable}
-    problem = _pose(A, b, x0, prior, weights, noise, bounds, max_steps, **flags)
+    problem = _pose(A, b, x0, prior, rule, weights, noise, bounds, max_steps, **flags)
 
-    # A Krylov space of such an A ends after one step, which returns the data.
-    if may_switch and only_samples(problem.unweighted, problem.x0):
-        method = MMGKS()
-    problem = dataclasses.replace(problem, rule=rule)
-    method.check(problem)
-    running = varying(at_precision(rule.prepared_for(problem, method), b.dtype), b)
-    problem = dataclasses.replace(problem, rule=running)
-    if (start := running.starting_point()) is not None:
-        start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
-        problem = dataclasses.replace(problem, x0=start, warm_start=True, cold=True)
-        gradient = "implicit" if method.minimises else gradient
-    until = at_precision(method.default_stop(problem), b.dtype) if isinstance(stop, str) else stop
+    method = default_method(problem, known, keep_basis) if method is None else method
+    require_suitable(method, problem, known)
+    phases, gradient = _planned(problem, method, gradient)
+    if gradient == "implicit":
+        require_minimiser(method, phases.concluded(phases.first()[1]), type(rule).__name__)
     if x_true is not None:
         x_true = like(x_true if jnp.iscomplexobj(problem.x0) else x_true.real, problem.x0)
 
-    def run() -> Solution:
-        options = {"keep_basis": keep_basis, "progress": progress}
-        return run_method(
-            method, problem, until, max_steps, x_true=x_true, devices=devices, **options
-        )
-
-    if gradient == "implicit":
-        require_minimiser(method, problem, type(rule).__name__)
-    if gradient == "implicit" and differentiable:
-        solution = attach_derivatives(method, problem, as_constant(run, True))
-    else:
-        solution = run()
-    poor = as_constant(lambda: running.distrusts(problem, solution.x), differentiable)
-    if not isinstance(stop, str):  # the caller's own stopping rule may leave any residual
+    until = None if isinstance(stop, str) else stop
+    loop = Loop(method, phases, until, x_true=x_true, progress=progress, devices=devices)
+    implicit = differentiable and gradient == "implicit"
+    unrolled = differentiable and gradient == "unrolled"
+    solution, search = as_constant(lambda: loop.solve(keep_basis, unrolled), implicit)
+    problem = phases.concluded(search)
+    if implicit:
+        solution = attach_derivatives(method, problem, solution)
+    poor = as_constant(lambda: problem.rule.distrusts(problem, solution.x), differentiable)
+    if until is not None:  # the caller's own stopping rule may leave any residual
         poor &= solution.status != Status.CONVERGED
     return _mark_failure(solution, valid, poor)
+
+
+def _planned(problem: Problem, method: Method, gradient: str) -> tuple[Phases, str]:
+    """The phases of the solve, and its kind of gradient, which is never "auto"."""
+    start = None
+    if problem.rule.validation() is None:
+        rule = at_precision(problem.rule.prepared_for(problem, method), problem.b.dtype)
+        problem, start = (
+            dataclasses.replace(problem, rule=varying(rule, problem.b)),
+            rule.starting_point(),
+        )
+    if start is not None:
+        start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
+        problem = dataclasses.replace(problem, x0=start, warm_start=True, cold=True)
+
+    options = problem.rule.validation()
+    if gradient == "auto":
+        resumes = start is not None or (options is not None and problem.max_steps > SHORT)
+        gradient = "implicit" if resumes and method.minimises else "unrolled"
+    if options is None:
+        return Phases(problem), gradient
+    # The steps of a trial are not differentiated, so an unrolled solve cannot build on them.
+    return _trials(problem, method, options, resumes=gradient == "implicit"), gradient
+
+
+def _trials(problem: Problem, method: Method, options: Validation, *, resumes: bool) -> Phases:
+    return Continuation(problem, options, resumes) if method.minimises else EarlyStopping(problem)
+
+
+def _cross_validate(problem: Problem, method: Method, options: Validation) -> Rule:
+    """The rule that the trials choose, without the solve that would follow."""
+    phases = _trials(problem, method, options, resumes=False)
+    run = Loop(method, phases).after_trials()
+    return phases.concluded(phases.entered(run.phase, run.search)[1]).rule
 
 
 def _pose(
@@ -107,13 +133,14 @@ def _pose(
     b: Array,
     x0: Array | None,
     prior: Prior,
+    rule: Rule,
     weights: Array | None,
     noise: NoiseModel | None,
     bounds: tuple[Array, Array] | None,
     max_steps: int,
-    **flags: bool,
+    **flags: Any,
 ) -> Problem:
-    """The problem in one dtype, with λ = 0. It is complex if any part is, unless x must be real."""
+    """The problem in one dtype. It is complex if any part is, unless x must be real."""
     transform, real = transform_of(prior), b.real.dtype
     dtype = b.dtype if x0 is None else np.result_type(b.dtype, x0.dtype)
     dtype = result_dtype(transform, A.in_shape, result_dtype(A, A.in_shape, dtype))
@@ -122,7 +149,7 @@ def _pose(
     if linearity == "real input" and result_dtype(transform, A.in_shape, real).kind == "f":
         A, b, start, dtype, linearity = RealParts(A), split_parts(b), start.real, real, "complex"
         weights = None if weights is None else jnp.stack([weights, weights])
-    b, start, lam = varying((b.astype(dtype), start.astype(dtype), jnp.zeros((), real)))
+    b, start = varying((b.astype(dtype), start.astype(dtype)))
 
     if bounds is not None:
         if dtype.kind == "c":
@@ -134,7 +161,8 @@ def _pose(
         start = jnp.clip(start, *bounds)
     A, prior = prepared(A), prior.prepared_for(start)
     flags |= {"warm_start": x0 is not None, "over_reals": linearity != "complex"}
-    problem = Problem(A, b, start, prior, Fixed(lam), None, A, noise, bounds, max_steps, **flags)
+    posed = A, b, start, prior, rule, None, A, noise, bounds, max_steps
+    problem = Problem(*posed, cross_validate=_cross_validate, **flags)
     problem = problem if weights is None else problem.weighted(weights)
     prior = prior.scaled_to(lambda: problem.A.region_of_interest(problem.rough_solution()))
     return dataclasses.replace(problem, prior=prior)

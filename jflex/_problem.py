@@ -1,7 +1,8 @@
 """The checked problem that methods and rules are given."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,9 +15,6 @@ from jflex.operators.base import Operator
 from jflex.operators.posed import Weighted
 from jflex.priors.base import Prior, transform_of
 from jflex.priors.transforms import AbstractTransform
-
-if TYPE_CHECKING:
-    from jflex.rules.base import Rule
 
 
 class Problem(eqx.Module):
@@ -40,13 +38,15 @@ class Problem(eqx.Module):
         plain: Whether JAX differentiates the loop by itself, so that a step must hold no loop
             of traced length.
         differentiable: Whether a derivative may be asked for. If not, less is traced.
+        cross_validate: Runs the trials behind `HeldOut.prepared_for`.
+        searching: Whether this is a trial in the search for λ. It may be traced.
     """
 
     A: Operator
     b: Array
     x0: Array
     prior: Prior
-    rule: "Rule"
+    rule: Any  # a Rule, whose own methods take a Problem
     weights: Array | None
     unweighted: Operator
     noise: NoiseModel | None
@@ -57,6 +57,8 @@ class Problem(eqx.Module):
     over_reals: bool = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
     differentiable: bool = eqx.field(static=True)
+    cross_validate: Callable[..., Any] = eqx.field(static=True)
+    searching: Array | bool = False
 
     @property
     def transform(self) -> AbstractTransform:

@@ -1,6 +1,6 @@
 """`solve`: check the arguments, and hand them to the compiled part."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -13,23 +13,16 @@ from jflex._solution import Solution, Status, with_advice
 from jflex.loop.compile import call_compiled
 from jflex.loop.sharding import devices_sharing
 from jflex.methods.base import Method
+from jflex.methods.choice import Known
 from jflex.methods.common import on_region
-from jflex.methods.flexible import FLSQR
-from jflex.methods.mmgks import MMGKS
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
 from jflex.operators.convert import operator_for
-from jflex.priors.base import Prior, transform_of
+from jflex.priors.base import Prior
 from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.held_out import HeldOut
 from jflex.rules.stopping import Never, SmallResidual, StoppingRule
-
-
-class Rough(NamedTuple):
-    """An x0 that is a rough guess, and not a solution to go on from."""
-
-    x: Any
 
 
 def solve(
@@ -43,7 +36,7 @@ def solve(
     max_steps: int = 100,
     x0: ArrayLike | None = None,
     x_true: ArrayLike | None = None,
-    gradient: str = "unrolled",
+    gradient: str = "auto",
     keep_basis: bool = False,
     progress: bool = False,
     weights: ArrayLike | None = None,
@@ -59,8 +52,9 @@ def solve(
         A: An operator, or anything that `as_operator` takes.
         b: The data, in `A.out_shape`. Its precision is the precision of the solve.
         prior: The penalty. None is `Lp(1)`.
-        method: None is `FLSQR()`, or `MMGKS()` if that cannot serve the prior, noise or bounds.
-            With `lam=None` it is also `MMGKS()` if A is a mask, an FFT or the identity.
+        method: None is `FLSQR()` if that can serve the prior, noise and bounds; or else `ADMM()`
+            for total variation under a `Blur` that it takes; or else `MMGKS(memory=1)`. With
+            `lam=None` it is never `FLSQR()` if A is a mask, an FFT or the identity.
         lam: A number, a rule, or None for `HeldOut()`, which needs no knowledge of the noise.
         stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
             to take all `max_steps`.
@@ -72,6 +66,8 @@ def solve(
         gradient: "unrolled" is exact reverse mode through every step, in memory linear in the
             steps. "plain" is JAX's own differentiation, for forward mode and higher orders.
             "implicit" differentiates the minimiser, in memory independent of the steps.
+            "auto" is "unrolled", except that it is "implicit" for a minimiser with `lam=None` and
+            more than 32 steps. Only under "implicit" does such a solve go on from its trial's x.
         keep_basis: Whether to return the flexible decomposition as `basis`.
         progress: Whether to show a progress bar.
         weights: w, for the fit Σ wᵢ |Ax − b|ᵢ², in a shape that broadcasts to b. Booleans will do.
@@ -83,34 +79,28 @@ def solve(
     """
     b, kept = unmask("b", b)
     weights = as_weights(weights, kept, b.shape)
-    cold = x0 is None or isinstance(x0, Rough)
-    x0 = None if x0 is None else as_array("x0", x0.x if isinstance(x0, Rough) else x0)
+    x0 = None if x0 is None else as_array("x0", x0)
     bare = not isinstance(A, Operator)
     A = operator_for(A, b.shape, None if x0 is None else x0.shape)
     b = fit_shape("b", b, A.out_shape, "output", matrix=bare)
     weights = as_weights(
         None if weights is None else weights.reshape(b.shape), A.data_mask(), b.shape
     )
-    _require("noise", noise, NoiseModel, "None, or a model such as jflex.Poisson() or Outliers()")
+    check_choices(prior, method, noise)
     check_data(A, b, weights, noise)
     bounds = as_bounds(bounds, A.in_shape)
     x0, x_true = _like_x("x0", x0, A), None if x_true is None else on_region(A, x_true)
 
-    rule, stop = _as_rule(lam), _as_stop(stop, lam)
-    _require("prior", prior, Prior, "a prior such as jflex.Lp(1, transform=jflex.Wavelet())")
-    _require("method", method, Method, "a method such as jflex.FLSQR()")
+    rule, stop = as_rule(lam), _as_stop(stop, lam)
     prior = Lp(1) if prior is None else prior
-    open_choice = method is None and lam is None and prior.has_penalty() and not keep_basis
-    method = _pick(method, prior, A, noise, bounds)
 
     solution = call_compiled(
         solve_checked,
         *(A, prior, method, rule, stop, b, x0, x_true, weights, noise, bounds),
-        cold=cold,
-        may_switch=open_choice and method.minimises is None,
+        known=Known.of(prior),
         devices=devices_sharing((A, b, x0)),
         max_steps=as_count("max_steps", max_steps),
-        gradient=as_choice("gradient", gradient, ("unrolled", "plain", "implicit")),
+        gradient=as_choice("gradient", gradient, ("auto", "unrolled", "plain", "implicit")),
         keep_basis=bool(keep_basis),
         progress=bool(progress),
     )
@@ -135,7 +125,15 @@ def _like_x(name: str, value: Any, A: Operator) -> Any:
     return None if value is None else fit_shape(name, as_array(name, value), A.in_shape, "input")
 
 
-def _as_rule(lam: Any) -> Rule:
+def check_choices(prior: Any, method: Any, noise: Any) -> None:
+    """Raise unless each is None, or of its kind."""
+    _require("noise", noise, NoiseModel, "None, or a model such as jflex.Poisson() or Outliers()")
+    _require("prior", prior, Prior, "a prior such as jflex.Lp(1, transform=jflex.Wavelet())")
+    _require("method", method, Method, "a method such as jflex.FLSQR()")
+
+
+def as_rule(lam: Any) -> Rule:
+    """The rule that `solve`'s `lam` stands for."""
     if lam is None:
         return HeldOut()
     if not isinstance(lam, str | type | eqx.Module):
@@ -155,29 +153,6 @@ def _as_stop(stop: Any, lam: Any) -> StoppingRule | str:
             "Pass SmallResidual(residual_norm), or lam=Discrepancy(noise_norm)."
         )
     return Never() if stop is None else stop
-
-
-def _pick(method: Method | None, prior: Prior, A: Operator, noise: Any, bounds: Any) -> Method:
-    """The method named, if it can serve these choices; or else one that can."""
-    if method is None:
-        plain = noise is None and bounds is None and not prior.needs_minimiser()
-        flexible = plain and transform_of(prior).is_invertible(A.in_shape)
-        method = FLSQR() if flexible else MMGKS(memory=1)
-    name = f"method={type(method).__name__}"
-    if bounds is not None and not method.takes_bounds:
-        cause = f"{name} cannot keep x within bounds. Use"
-    elif noise is not None and not method.takes_noise:
-        cause = f"{name} cannot renew its weights as noise={type(noise).__name__} needs. Use"
-    elif prior.needs_minimiser() and method.minimises is None:
-        cause = f"{name} never weighs the penalty itself, so it cannot serve this prior. Use"
-    elif prior.leaves_some_free() and method.inverts_weights:
-        cause = (
-            f"The prior's scale holds zeros, but {name} divides by it. Use a small positive value "
-            "for coefficients that should go free, or"
-        )
-    else:
-        return method
-    raise ValueError(f"{cause} method=jflex.MMGKS().")
 
 
 def _require(name: str, value: Any, kind: type, wanted: str) -> None:

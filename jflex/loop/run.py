@@ -1,127 +1,182 @@
 """Drive a method on a checked problem, and turn what the loop recorded into a Solution."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._closures import hoist
-from jflex._numerics import divide, like, norm, varying
+from jflex._closures import as_constant, hoist
+from jflex._numerics import at_precision, divide, like, norm, varying
 from jflex._problem import Problem
 from jflex._solution import History, Solution, Status
 from jflex.loop import progress as progress_bar
 from jflex.loop.memory import has_room, refuse
-from jflex.loop.steps import RUNNING, Run, Stage, capacities, iterate, iterate_plainly
+from jflex.loop.phases import Phases
+from jflex.loop.steps import RUNNING, Program, Run, Stage, capacities, iterate, iterate_plainly
 from jflex.loop.unrolled import iterate_unrolled
 from jflex.methods.base import Iterate, Method
-from jflex.methods.common import (
-    target_of,
-)
+from jflex.methods.common import target_of
 from jflex.rules.stopping import StopContext, StoppingRule, short_of
 
 
-def run_method(
-    method: Method,
-    problem: Problem,
-    stop: StoppingRule,
-    max_steps: int,
-    *,
-    x_true: Array | None = None,
-    keep_basis: bool = False,
-    progress: bool = False,
-    devices: int = 1,
-) -> Solution:
-    """Iterate `method` until `stop` or `max_steps`."""
-    zero, target = varying(jnp.zeros((), jnp.int32), problem), target_of(problem)
-    visible = problem.A.region_of_interest
+class Loop:
+    """`method`, iterated through some phases until `stop` or the problem's `max_steps`.
 
-    def report(latest: Iterate) -> tuple[Array, Array, Array]:
-        x = like(latest.x, problem.x0)
-        record = [latest.residual_norm, latest.lam, norm(visible(x))]
-        if x_true is not None:
-            record.append(norm(visible(x) - x_true) / jnp.where(norm(x_true) == 0, 1, norm(x_true)))
-        signals = latest.solved, latest.broke_down, latest.gap
-        rows = (jnp.stack([like(value, target) for value in row]) for row in (record, signals))
-        return varying((x, *rows), problem)
+    If `stop` is None, the method chooses.
+    """
 
-    def step(state: PyTree, k: Array) -> tuple[PyTree, Array, Array, Array]:
-        new_state, latest = method.step(problem, state, k)
-        return varying(jax.tree.map(like, new_state, state), problem), *report(latest)
+    def __init__(
+        self,
+        method: Method,
+        phases: Phases,
+        stop: StoppingRule | None = None,
+        *,
+        x_true: Array | None = None,
+        progress: bool = False,
+        devices: int = 1,
+    ) -> None:
+        self.method, self.phases, self.problem, self.stop = method, phases, phases.problem, stop
+        self.x_true, self.progress, self.devices = x_true, progress, devices
+        self.target, self._shapes = target_of(self.problem), functools.cache(self._state_shapes)
 
-    def judge(
-        k: Array,
-        records: Array,
-        changes: Array,
-        old: Array,
-        new: Array,
-        signals: Array,
-        active: Array,
-    ) -> tuple[Array, Array]:
-        old, new, size, gap = visible(old), visible(new), records[k, 2], signals[2]
-        moved = norm(new - old)
-        change = jnp.where(size == 0, like(moved > 0, size), divide(moved, size))
-        changes = changes.at[k - 1].set(jnp.where(jnp.isinf(gap), changes[k - 2], change))
-        contrast = divide(norm(new - new.mean()), size)
-        context = StopContext(k, _history(records[1:]), changes, target, contrast, gap)
-        if progress:
-            progress_bar.show(k, max_steps, records[k, :2], active)
-        return _status(records[k], signals, stop.should_stop(context)), changes
+    def solve(self, keep_basis: bool, unrolled: bool) -> tuple[Solution, PyTree]:
+        """The solution, and what the search found. With `unrolled` it has a reverse pass."""
+        program, run = self._program(keep_basis, unrolled), self._blank()
+        if self.problem.plain:
+            state, run = iterate_plainly(program, self.after_trials())
+        elif unrolled:
+            state, run = iterate_unrolled(_hoisted(program, run), run, keep_basis)
+        else:
+            state, run = iterate(program, run, keep_basis)
+        if self.progress:
+            progress_bar.finish(run.k)
 
-    def init(capacity: int) -> tuple[PyTree, Iterate]:
-        state, start = method.init(problem, capacity)
+        rows = jnp.arange(1, self.problem.max_steps + 1, dtype=run.steps.dtype)
+        history, search = _history(run.records[jnp.minimum(rows, run.steps)]), run.search
+        solution = Solution(
+            x=run.x,
+            lam=history.lam[-1],
+            steps=run.steps,
+            status=_verdict(run, self.target),
+            residual_norm=history.residual_norm[-1],
+            history=history,
+            basis=self.method.decomposition(self.problem, state, run.steps) if keep_basis else None,
+        )
+        return solution, lax.stop_gradient(search)
+
+    def after_trials(self) -> Run:
+        """The run as it enters its last phase. It has no derivative."""
+        run, last = self._blank(), self.phases.trials
+        if last:
+            program = self._program(False, False)._replace(phases=last)
+            run = as_constant(lambda: iterate(program, run, False)[1], self.problem.differentiable)
+        return run._replace(phase=jnp.full_like(run.phase, last))
+
+    def _blank(self) -> Run:
+        problem, (phase, search) = self.problem, self.phases.first()
+        zero, real = jnp.zeros((), jnp.int32), self.target.dtype
+        records = jnp.zeros((problem.max_steps + 1, 3 + (self.x_true is not None)), real)
+        x, changes = jnp.zeros_like(problem.x0), jnp.ones(problem.max_steps, real)
+        return varying(Run(zero + phase, zero, search, x, records, changes, zero, zero), problem)
+
+    def _program(self, keep_basis: bool, unrolled: bool) -> Program:
+        max_steps = self.problem.max_steps
+        sizes = capacities(max_steps)
+        if len(sizes) == 1 or keep_basis or self.problem.plain or not self._grows():
+            sizes = [max_steps]
+        first = self._shapes(sizes[0]) if keep_basis else None
+        stages = [Stage(self._step, first, sizes[0])]
+        stages += [Stage(self._step, self._shapes(size), size) for size in sizes[1:]]
+        begin = functools.partial(self._begin, stages)
+        return Program(begin, stages, self._judge, self.phases.trials + 1)
+
+    def _init(self, problem: Problem, capacity: int) -> tuple[PyTree, Iterate]:
+        state, start = self.method.init(problem, capacity)
         state = jax.tree.map(lambda a: like(a, jnp.asarray(a)), state)  # no weak types
-        return varying(state, problem), start
+        return varying(state, self.problem), start
 
-    @functools.cache
-    def shapes(capacity: int) -> PyTree:
-        return jax.eval_shape(lambda: init(capacity)[0])
+    def _state_shapes(self, capacity: int) -> PyTree:
+        problem = self.phases.entered(*self.phases.first())[0]
+        return jax.eval_shape(lambda: self._init(problem, capacity)[0])
 
-    def grows() -> bool:
-        return not eqx.tree_equal(shapes(max_steps), shapes(max_steps + 1))
+    def _grows(self) -> bool:
+        max_steps = self.problem.max_steps
+        return not eqx.tree_equal(self._shapes(max_steps), self._shapes(max_steps + 1))
 
-    sizes = capacities(max_steps)
-    if len(sizes) == 1 or keep_basis or problem.plain or not grows():
-        sizes = [max_steps]
-    state, start = init(sizes[0])  # only traced, so nothing is allocated yet
-    states = [state, *map(shapes, sizes[1:])]
-    if not has_room(states, devices):
-        refuse(states, max_steps if grows() else None, devices)
+    def _begin(self, stages: list[Stage], phase: Array, search: PyTree) -> tuple:
+        problem, search = self.phases.entered(phase, search)
+        state, start = self._init(problem, stages[0].capacity)
+        states = [state, *(stage.state for stage in stages[1:])]  # nothing is allocated yet
+        if not has_room(states, self.devices):
+            refuse(states, problem.max_steps if self._grows() else None, self.devices)
+        x, record, signals = self._report(start)
+        status = jnp.where(phase < self.phases.trials, RUNNING, _status(record, signals))
+        return varying((state, x, record, search, status), self.problem)
 
-    x, record, signals = report(start)
-    records = jnp.tile(record, (max_steps + 1, 1))
-    changes = varying(jnp.ones(max_steps, record.dtype), problem)
-    run = Run(zero, x, records, changes, _status(record, signals, jnp.array(False)), zero)
+    def _step(self, phase: Array, search: PyTree, state: PyTree, k: Array) -> tuple:
+        new_state, latest = self.method.step(self.phases.posed(phase, search), state, k)
+        return varying(jax.tree.map(like, new_state, state), self.problem), *self._report(latest)
 
-    if problem.plain:
-        state, run = iterate_plainly(Stage(step, state, max_steps), judge, state, run)
-    elif not problem.differentiable:
-        stages = [Stage(step, example, size) for example, size in zip(states, sizes, strict=True)]
-        state, run = iterate(stages, judge, state, run, keep_basis)
-    else:
-        # Whatever the functions close over becomes an argument, so that it can be differentiated.
-        stages = [
-            Stage(hoist(step, example, zero), jax.eval_shape(lambda a: a, example), size)
-            for example, size in zip(states, sizes, strict=True)
-        ]
-        hoisted_judge = hoist(judge, zero, records, changes, x, x, signals, zero == 0)
-        state, run = iterate_unrolled(stages, hoisted_judge, state, run, keep_basis)
-    if progress:
-        progress_bar.finish(run.k)
+    def _report(self, latest: Iterate) -> tuple[Array, Array, Array]:
+        x, x_true = like(latest.x, self.problem.x0), self.x_true
+        visible = self.problem.A.region_of_interest(x)
+        record = [latest.residual_norm, latest.lam, norm(visible)]
+        if x_true is not None:
+            record.append(norm(visible - x_true) / jnp.where(norm(x_true) == 0, 1, norm(x_true)))
+        signals = latest.solved, latest.broke_down, latest.gap
+        rows = (jnp.stack([like(value, self.target) for value in row]) for row in (record, signals))
+        return varying((x, *rows), self.problem)
 
-    history = _history(
-        run.records[jnp.minimum(jnp.arange(max_steps, dtype=zero.dtype) + 1, run.steps)]
-    )
-    return Solution(
-        x=run.x,
-        lam=history.lam[-1],
-        steps=run.steps,
-        status=_verdict(run, target),
-        residual_norm=history.residual_norm[-1],
-        history=history,
-        basis=method.decomposition(problem, state, run.steps) if keep_basis else None,
-    )
+    def _judge(self, run: Run, old: Array, signals: Array, active: Array) -> tuple:
+        def in_trial() -> tuple:
+            ended = jnp.any(signals[:2] != 0)
+            search, over = self.phases.observed(run.phase, run.search, run.k, old, run.x, ended)
+            status = jnp.where(over, jnp.int32(Status.CONVERGED), jnp.int32(RUNNING))
+            return varying((status, run.changes, search), run)
+
+        def in_solve() -> tuple:
+            return varying((*self._judge_solve(run, old, signals, active), run.search), run)
+
+        if not self.phases.trials:
+            return in_solve()
+        return lax.cond(run.phase < self.phases.trials, in_trial, in_solve)
+
+    def _judge_solve(
+        self, run: Run, old: Array, signals: Array, active: Array
+    ) -> tuple[Array, Array]:
+        k, record, gap = run.k, run.records[run.k], signals[2]
+        visible, size = self.problem.A.region_of_interest, record[2]
+        moved = norm(visible(run.x - old))
+        change = jnp.where(size == 0, like(moved > 0, size), divide(moved, size))
+        changes = run.changes.at[k - 1].set(jnp.where(jnp.isinf(gap), run.changes[k - 2], change))
+        mean = visible(run.x).sum() / visible(jnp.ones_like(run.x)).sum()
+        contrast = divide(norm(visible(run.x - mean)), size)
+        context = StopContext(k, _history(run.records[1:]), changes, self.target, contrast, gap)
+        if self.progress:
+            progress_bar.show(k, self.problem.max_steps, record[:2], active)
+
+        stop = self.stop or self.method.default_stop(self.phases.concluded(run.search))
+        stopped = at_precision(stop, size.dtype).should_stop(context)
+        return _status(record, signals, stopped, k >= self.problem.max_steps), changes
+
+
+def _hoisted(program: Program, run: Run) -> Program:
+    """The program, with all that its functions close over as leaves, to be differentiated."""
+    begin = hoist(program.begin, run.phase, run.search)
+    first = jax.eval_shape(lambda: begin(run.phase, run.search)[0])
+
+    def hoisted(stage: Stage) -> Stage:
+        shapes = first if stage.state is None else stage.state
+        return Stage(
+            hoist(stage.step, run.phase, run.search, shapes, run.k), shapes, stage.capacity
+        )
+
+    judge = hoist(program.judge, run, run.x, run.records[0, :3], run.k == 0)
+    return Program(begin, [*map(hoisted, program.stages)], judge, program.phases)
 
 
 def _history(records: Array) -> History:
@@ -129,15 +184,11 @@ def _history(records: Array) -> History:
     return History(residual_norm, lam, solution_norm, error[0] if error else None)
 
 
-def _status(record: Array, signals: Array, stopped: Array) -> Array:
-    solved, broke_down = signals[:2] != 0
-    endings = {
-        Status.NONFINITE: ~jnp.isfinite(record[:3]).all(),
-        Status.CONVERGED: solved | stopped,
-        Status.BREAKDOWN: broke_down,
-    }
-    codes = [jnp.int32(status) for status in endings]
-    return jnp.select(list(endings.values()), codes, jnp.int32(RUNNING))
+def _status(record: Array, signals: Array, stopped: Any = False, spent: Any = False) -> Array:
+    status = jnp.where(spent, jnp.int32(Status.MAX_STEPS), jnp.int32(RUNNING))
+    status = jnp.where(signals[1] != 0, jnp.int32(Status.BREAKDOWN), status)
+    status = jnp.where((signals[0] != 0) | stopped, jnp.int32(Status.CONVERGED), status)
+    return jnp.where(jnp.isfinite(record[:3]).all(), status, jnp.int32(Status.NONFINITE))
 
 
 def _verdict(run: Run, target: Array) -> Array:
@@ -146,8 +197,9 @@ def _verdict(run: Run, target: Array) -> Array:
     It could not if the subspace is exhausted, or if the progress made in the second half of the
     run would have to be repeated ten times over.
     """
-    status = jnp.where(run.status == RUNNING, jnp.int32(Status.MAX_STEPS), run.status)
     midway, last = run.records[run.steps // 2, 0], run.records[run.steps, 0]
     levelled = (run.steps >= 20) & (last - target > 10 * (midway - last))
-    hopeless = (status == Status.BREAKDOWN) | ((status == Status.MAX_STEPS) & levelled)
-    return jnp.where(hopeless & short_of(target, last), jnp.int32(Status.NOISE_TOO_SMALL), status)
+    hopeless = (run.status == Status.BREAKDOWN) | ((run.status == Status.MAX_STEPS) & levelled)
+    return jnp.where(
+        hopeless & short_of(target, last), jnp.int32(Status.NOISE_TOO_SMALL), run.status
+    )

@@ -1,7 +1,8 @@
-"""The one loop: it takes steps until every item of a batch has stopped.
+"""The one loop: for each phase, it takes steps until every item of a batch has stopped.
 
-The step counter is shared by a batch, and each item has its own status. An item that has
-stopped keeps its state, while its append-only buffers fill with finite rows that nothing reads.
+The phase and the step counter are shared by a batch, and each item has its own status. An item
+that has stopped keeps its state, while its append-only buffers fill with finite rows that nothing
+reads.
 """
 
 import functools
@@ -14,25 +15,47 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import anywhere, unless_alone
+from jflex._numerics import anywhere, unless_alone, varying
 
 RUNNING = -1
-
-# (state, k) -> (state, x, record, signals). Gradients pass through all but the signals.
-Step = Callable[[PyTree, Array], tuple[PyTree, Array, Array, PyTree]]
-# (step number, records, changes, old x, new x, signals, active) -> (status, changes)
-Judge = Callable[..., tuple[Array, Array]]
 
 
 class Run(NamedTuple):
     """All that the loop keeps beside the method's state."""
 
-    k: Array  # steps taken by the slowest item
+    phase: Array
+    k: Array  # steps taken in this phase by the slowest item
+    search: PyTree  # see `Phases`
     x: Array
     records: Array  # a row of numbers for the start, and one for each step
     changes: Array
     status: Array
     steps: Array
+
+
+# (phase, search) -> (state, x, record, search, status)
+Begin = Callable[[Array, PyTree], tuple[PyTree, Array, Array, PyTree, Array]]
+# (phase, search, state, k) -> (state, x, record, signals). Gradients pass through the first three.
+Step = Callable[[Array, PyTree, PyTree, Array], tuple[PyTree, Array, Array, Array]]
+# (the run with this step recorded, old x, signals, active) -> (status, changes, search)
+Judge = Callable[[Run, Array, Array, Array], tuple[Array, Array, PyTree]]
+
+
+class Stage(NamedTuple):
+    """The step, traced for buffers with room for `capacity` steps."""
+
+    step: Step
+    state: PyTree  # shapes and dtypes, or None if they are those that a phase begins with
+    capacity: int
+
+
+class Program(NamedTuple):
+    """What the loop runs."""
+
+    begin: Begin
+    stages: Sequence[Stage]
+    judge: Judge
+    phases: int
 
 
 def is_buffer(node: PyTree) -> bool:
@@ -50,29 +73,45 @@ def keep_if_stopped(active: Array, new: PyTree, old: PyTree) -> PyTree:
     )
 
 
+def begin_phase(program: Program, run: Run) -> tuple[PyTree, Run]:
+    """The method's first state in the run's phase, and the run with no step taken."""
+    state, x, record, search, status = program.begin(run.phase, run.search)
+    records, zero = jnp.broadcast_to(record, run.records.shape), jnp.zeros_like(run.k)
+    return state, Run(run.phase, zero, search, x, records, jnp.ones_like(run.changes), status, zero)
+
+
 def advance(step: Step, judge: Judge, state: PyTree, run: Run) -> tuple[PyTree, Run]:
     """One step, and its bookkeeping."""
     active, k = unless_alone(run.status == RUNNING), run.k + 1
-    new_state, x, record, signals = step(state, run.k)
-    records = run.records.at[k].set(record)
-    status, changes = judge(
-        *lax.stop_gradient((k, records, run.changes, run.x, x, signals, active))
+    new_state, x, record, signals = step(run.phase, run.search, state, run.k)
+    new = run._replace(k=k, x=x, records=run.records.at[k].set(record))
+    status, changes, search = judge(*lax.stop_gradient((new, run.x, signals, active)))
+    x, status, steps, search = keep_if_stopped(
+        active, (x, status, k, search), (run.x, run.status, run.steps, run.search)
     )
-    x, status, steps = keep_if_stopped(active, (x, status, k), (run.x, run.status, run.steps))
-    return keep_if_stopped(active, new_state, state), Run(k, x, records, changes, status, steps)
+    new = new._replace(search=search, x=x, changes=changes, status=status, steps=steps)
+    return keep_if_stopped(active, new_state, state), new
 
 
-def unfinished(run: Run, limit: int) -> Array:
-    """Whether any item has a step left to take before `limit`."""
-    return (run.k < limit) & anywhere(run.status == RUNNING)
+def unfinished(run: Run) -> Array:
+    """Whether any item has a step left to take in this phase."""
+    return anywhere(run.status == RUNNING)
 
 
-class Stage(NamedTuple):
-    """The step, traced for buffers with room for `capacity` steps."""
+def each_phase(
+    through: Callable[[Run], tuple[PyTree, Run]], kept: PyTree, run: Run, phases: int
+) -> tuple[PyTree, Run]:
+    """What `through` returns for the last phase. `kept` has the shapes of its first result."""
 
-    step: Step
-    state: PyTree  # shapes and dtypes
-    capacity: int
+    def body(carry: tuple[PyTree, Run]) -> tuple[PyTree, Run]:
+        kept, run = through(carry[1])
+        return kept, run._replace(phase=run.phase + 1)
+
+    if phases == 1:
+        return through(run)
+    blank = varying(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), kept), run)
+    kept, run = lax.while_loop(lambda carry: carry[1].phase < phases, body, (blank, run))
+    return kept, run._replace(phase=run.phase - 1)
 
 
 def capacities(max_steps: int) -> list[int]:
@@ -95,33 +134,39 @@ def grow(state: PyTree, shapes: PyTree) -> PyTree:
             return leaf
         return jnp.pad(leaf, [(0, b - a) for a, b in zip(leaf.shape, wanted.shape, strict=True)])
 
-    return jax.tree.map(pad, state, shapes)
+    return state if shapes is None else jax.tree.map(pad, state, shapes)
 
 
-def iterate(
-    stages: Sequence[Stage], judge: Judge, state: PyTree, run: Run, keep_state: bool
-) -> tuple[PyTree, Run]:
+def iterate(program: Program, run: Run, keep_state: bool) -> tuple[PyTree, Run]:
     """Run to the end. A later stage's memory is touched only if the solve reaches it.
 
-    The final state is returned only with `keep_state`, which needs a single stage.
+    The final state is returned only with `keep_state`, which needs a single stage with its shapes.
     """
-    stage, *later = stages
-    state, run = lax.while_loop(
-        lambda carry: unfinished(carry[1], stage.capacity),
-        lambda carry: advance(stage.step, judge, *carry),
-        (grow(state, stage.state), run),
+
+    def steps(stages: Sequence[Stage], state: PyTree, run: Run) -> tuple[PyTree, Run]:
+        stage, *later = stages
+        state, run = lax.while_loop(
+            lambda carry: unfinished(carry[1]) & (not later or carry[1].k < stage.capacity),
+            lambda carry: advance(stage.step, program.judge, *carry),
+            (grow(state, stage.state), run),
+        )
+        if later:
+            go_on = functools.partial(steps, later, state, run)
+            return lax.cond(unfinished(run), go_on, lambda: (None, run))
+        return state if keep_state else None, run
+
+    kept = program.stages[0].state if keep_state else None
+    return each_phase(
+        lambda run: steps(program.stages, *begin_phase(program, run)), kept, run, program.phases
     )
-    if later:
-        go_on = functools.partial(iterate, later, judge, state, run, False)
-        return lax.cond(unfinished(run, later[0].capacity), go_on, lambda: (None, run))
-    return state if keep_state else None, run
 
 
-def iterate_plainly(stage: Stage, judge: Judge, state: PyTree, run: Run) -> tuple[PyTree, Run]:
-    """The same steps under `scan`, which JAX can differentiate in any mode and to any order."""
+def iterate_plainly(program: Program, run: Run) -> tuple[PyTree, Run]:
+    """The run's phase under `scan`, which JAX can differentiate in any mode and to any order."""
+    (stage,) = program.stages
 
     def body(carry: tuple[PyTree, Run], _: None) -> tuple[tuple[PyTree, Run], None]:
-        take_step = functools.partial(advance, stage.step, judge, *carry)
-        return lax.cond(unfinished(carry[1], stage.capacity), take_step, lambda: carry), None
+        take_step = functools.partial(advance, stage.step, program.judge, *carry)
+        return lax.cond(unfinished(carry[1]), take_step, lambda: carry), None
 
-    return lax.scan(body, (state, run), length=stage.capacity)[0]
+    return lax.scan(body, begin_phase(program, run), length=stage.capacity)[0]

@@ -1,11 +1,11 @@
 """Reverse mode through every step, in memory linear in the steps.
 
-The forward pass saves each step's state, less the append-only buffers. The reverse pass
-replays the steps from last to first on the final buffers; `krylov.basis` says how those behave.
-Both passes stop where the solve did. Without a gradient none of this is traced.
+The forward pass saves each step's state, less the append-only buffers. Each phase writes over the
+one before, so only the solve itself is left. The reverse pass replays its steps from last to first
+on the final buffers; `krylov.basis` says how those behave. Both passes stop where the solve did.
+Without a gradient none of this is traced.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,10 +16,11 @@ from jaxtyping import PyTree
 
 from jflex._numerics import batch_max, held_constant, varying
 from jflex.loop.steps import (
-    Judge,
+    Program,
     Run,
-    Stage,
     advance,
+    begin_phase,
+    each_phase,
     grow,
     is_buffer,
     iterate,
@@ -27,20 +28,16 @@ from jflex.loop.steps import (
     unfinished,
 )
 
-Inputs = tuple[Sequence[Stage], PyTree, Run]
 
-
-def iterate_unrolled(
-    stages: Sequence[Stage], judge: Judge, state: PyTree, run: Run, keep_state: bool
-) -> tuple[PyTree, Run]:
-    """`iterate`, with a reverse pass. The steps and the judge must be free of closures."""
-    return _iterate((stages, state, run), held_constant(judge), keep_state)
+def iterate_unrolled(program: Program, run: Run, keep_state: bool) -> tuple[PyTree, Run]:
+    """`iterate`, with a reverse pass. The program must be free of closures, and have its shapes."""
+    program = program._replace(judge=held_constant(program.judge))
+    return _iterate(program, held_constant(run), keep_state)
 
 
 @eqx.filter_custom_vjp
-def _iterate(inputs: Inputs, judge: Judge, keep_state: bool) -> tuple[PyTree, Run]:
-    stages, state, run = inputs
-    return iterate(stages, judge, state, run, keep_state)
+def _iterate(program: Program, run: Run, keep_state: bool) -> tuple[PyTree, Run]:
+    return iterate(program, run, keep_state)
 
 
 def _split(state: PyTree) -> tuple[PyTree, PyTree]:
@@ -49,29 +46,35 @@ def _split(state: PyTree) -> tuple[PyTree, PyTree]:
 
 
 @_iterate.def_fwd
-def _forward(perturbed: Any, inputs: Inputs, judge: Judge, keep_state: bool) -> tuple[Any, Any]:
-    (*_, stage), state, run = inputs
-    state = grow(state, stage.state)
-    tape = jax.tree.map(lambda a: jnp.zeros((stage.capacity, *a.shape), a.dtype), _split(state)[1])
+def _forward(perturbed: Any, program: Program, run: Run, keep_state: bool) -> tuple[Any, Any]:
+    stage = program.stages[-1]
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((stage.capacity, *a.shape), a.dtype), _split(stage.state)[1]
+    )
 
     def body(carry: tuple) -> tuple:
         tape, state, run = carry
         tape = jax.tree.map(lambda saved, now: saved.at[run.k].set(now), tape, _split(state)[1])
-        return tape, *advance(stage.step, judge, state, run)
+        return tape, *advance(stage.step, program.judge, state, run)
 
-    tape, state, run = lax.while_loop(
-        lambda carry: unfinished(carry[2], stage.capacity), body, varying((tape, state, run))
-    )
+    def through(run: Run) -> tuple[PyTree, Run]:
+        state, run = begin_phase(program, run)
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        start = varying((blank, grow(state, stage.state), run))
+        tape, state, run = lax.while_loop(lambda carry: unfinished(carry[2]), body, start)
+        return (tape, state), run
+
+    (tape, state), run = each_phase(through, (shapes, stage.state), run, program.phases)
     return (state if keep_state else None, run), (tape, state, run)
 
 
 @_iterate.def_bwd
-def _reverse(saved: Any, cotangents: Any, perturbed: Any, inputs: Inputs, *_: Any) -> Any:
-    (*earlier, stage), first_state, _ = inputs
+def _reverse(saved: Any, cotangents: Any, perturbed: Program, program: Program, *_: Any) -> Any:
     tape, last_state, run = saved
-    buffers = _split(last_state)[0]
-    parameters, constants = eqx.partition(stage.step, perturbed[0][-1].step)
+    buffers, (*earlier, stage) = _split(last_state)[0], program.stages
+    parameters, constants = eqx.partition(stage.step, perturbed.stages[-1].step)
     d_x, d_records = _or_zeros((run.x, run.records), (cotangents[1].x, cotangents[1].records))
+    phase = jnp.int32(program.phases - 1)
 
     def body(carry: tuple) -> tuple:
         count, d_parameters, d_state = carry
@@ -81,7 +84,7 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Any, inputs: Inputs, *_: An
 
         def replay(parameters: PyTree, floats: PyTree) -> tuple:
             state, x, record, _ = eqx.combine(parameters, constants)(
-                eqx.combine(floats, integers), k
+                varying(phase, k), run.search, eqx.combine(floats, integers), k
             )
             state = eqx.filter(state, eqx.is_inexact_array)
             return keep_if_stopped(k < run.steps, state, floats), x, record
@@ -96,19 +99,15 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Any, inputs: Inputs, *_: An
     start = batch_max(run.steps), _or_zeros(parameters, None), d_state
     _, d_parameters, d_state = lax.while_loop(lambda carry: carry[0] > 0, body, varying(start))
 
-    d_state = jax.tree.map(
-        lambda d, first: d[tuple(map(slice, first.shape))],
-        d_state,
-        eqx.filter(first_state, eqx.is_inexact_array),
-    )
-    d_stages = eqx.filter([*earlier, stage], False)
-    d_stages[-1] = d_stages[-1]._replace(step=d_parameters)
-    d_run = eqx.filter(
-        run, False
-    )._replace(  # the steps overwrite every record but the first
-        x=jnp.where(run.steps == 0, d_x, 0), records=d_records.at[1:].set(0)
-    )
-    return d_stages, d_state, d_run
+    own, rest = eqx.partition(program.begin, perturbed.begin)
+
+    def begin(own: PyTree) -> tuple:
+        state, x, record, *_ = eqx.combine(own, rest)(varying(phase, run.k), run.search)
+        return eqx.filter(grow(state, stage.state), eqx.is_inexact_array), x, record
+
+    (d_begin,) = jax.vjp(begin, own)[1]((d_state, jnp.where(run.steps == 0, d_x, 0), d_records[0]))
+    d_stages = [*eqx.filter(earlier, False), eqx.filter(stage, False)._replace(step=d_parameters)]
+    return eqx.filter(program, False)._replace(begin=d_begin, stages=d_stages)
 
 
 def _or_zeros(values: PyTree, cotangents: PyTree) -> PyTree:

@@ -88,4 +88,5 @@ class Minimiser(Method):
     minimises = "smoothed"
 
     def default_stop(self, problem: Problem) -> StoppingRule:
-        return Minimised(patience=10)
+        estimated = problem.rule.is_estimate()  # then x need be no more exact than λ is
+        return problem.rule.default_stop() if estimated else Minimised(patience=10)

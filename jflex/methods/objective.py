@@ -116,8 +116,6 @@ class Objective:
 
     def start(self) -> Carried:
         """x0; or if Ψx0 is zero, which gives no weights, the best multiple of Aᴴb."""
-        if self.problem.warm_start and self.problem.cold:  # then the first weights matter little
-            return self.carry(self.feasible(self.from_x(self.problem.x0)))
         given = jnp.any(self.transform(self.problem.x0) != 0) & self.problem.warm_start
         gradient = normalise(self._backprojection())[0]
         point = self.carry(jnp.where(given, self.from_x(self.problem.x0), gradient))
@@ -145,7 +143,8 @@ class Objective:
     def curvature(self, s: Array, k: Array, rounding: Array, cold: bool = False) -> Array:
         """The prior's curvature. Once Ψx is lost in rounding it stops growing, so that it stays
         finite while the part of x that Ψ cannot see goes on converging."""
-        return evaluate(self.problem.prior.curvature, s, k, cold, least=rounding[1])
+        prior, searching = self.problem.prior, self.problem.searching
+        return evaluate(prior.curvature, s, k, cold, least=rounding[1], searching=searching)
 
     def forces(self, point: Carried, residual: Array, curvature: Array) -> tuple[Array, Array]:
         """The data's pull on u, and the resistance of the penalty Σ curvatureᵢ |sᵢ|². Their

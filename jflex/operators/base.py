@@ -65,6 +65,15 @@ class Operator(eqx.Module):
         """The kernel, with an axis for each of x's, if A is a convolution; else None."""
         return None
 
+    def periodic_kernel(self) -> Array | None:
+        """The kernel of a periodic convolution of which A is a part; or None if there is none.
+
+        It has its centre at index 0, on a grid at least as large as x. Along an axis that A does
+        not mix it may have length 1. Ax must be the first `out_shape` entries of its convolution
+        with x, once x is padded with zeros at the far ends. `ADMM` needs it.
+        """
+        return None
+
     def data_mask(self) -> Array | None:
         """Which entries of the output are data, if some are only ever zero. `solve` gives the
         others weight 0. The default, None, means all."""
@@ -285,6 +294,10 @@ class Scaled(Operator):
     def gram_spectrum(self) -> Array | None:
         spectrum = self.operator.gram_spectrum()
         return None if spectrum is None else times(abs2(self.factor), spectrum)
+
+    def periodic_kernel(self) -> Array | None:
+        kernel = self.operator.periodic_kernel()
+        return None if kernel is None else jnp.multiply(*matched(self.factor, kernel))
 
     def data_mask(self) -> Array | None:
         return self.operator.data_mask()

@@ -23,6 +23,7 @@ from jflex.operators.base import ComplexLinear, Operator
 from jflex.operators.convolution import PAD_MODES, convolution, crop_to_frame
 
 MOST_CHANNELS = 4  # an axis no longer than this may be colour
+WRONG_PSF = "if the PSF is wrong, flipped or off centre, correct psf"
 
 
 class Blur(ComplexLinear):
@@ -101,13 +102,15 @@ class Blur(ComplexLinear):
         return self.for_many_products().gram_spectrum()
 
     def likely_faults(self) -> tuple[str, ...]:
-        psf = "if the PSF is wrong, flipped or off centre, correct psf"
         scene = "if the scene goes on past the frame, pass boundary='unknown', or use jflex.deblur"
-        return (psf,) if self.boundary == "unknown" else (scene, psf)
+        return (WRONG_PSF,) if self.boundary == "unknown" else (scene, WRONG_PSF)
 
     def convolution_kernel(self) -> Array:
         kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
         return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
+
+    def periodic_kernel(self) -> Array | None:
+        return self.for_many_products().periodic_kernel()
 
     def for_many_products(self) -> Operator:
         return convolution(self.convolution_kernel(), self.out_shape, self.boundary)

@@ -16,7 +16,7 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape
+from jflex._inputs import Shape, numpy_for
 from jflex._numerics import abs2, adjoint_of, anywhere, eps, like, on_parts, varying
 from jflex.operators.base import ComplexLinear, Operator, matched
 from jflex.operators.linear_pair import apply_family
@@ -34,13 +34,13 @@ def margins_of(kernel_shape: Shape) -> tuple[tuple[int, int], ...]:
 def crop_to_frame(x: Array, frame: Shape) -> Array:
     """The part of a scene that lies under the frame."""
     margins = margins_of(tuple(n - size + 1 for n, size in zip(x.shape, frame, strict=True)))
-    return _crop(x, [before for before, _ in margins], frame)
+    return x[tuple(slice(m[0], m[0] + size) for m, size in zip(margins, frame, strict=True))]
 
 
-def extend_from_frame(x: Array, scene: Shape) -> Array:
-    """A frame, with its edges carried on to the scene's."""
+def extend_from_frame(x: Array, scene: Shape, mode: str = "edge") -> Array:
+    """A frame, with its edges carried on to the scene's; or with zeros, for mode="constant"."""
     margins = margins_of(tuple(n - size + 1 for n, size in zip(scene, x.shape, strict=True)))
-    return jnp.pad(x, margins, "edge")
+    return numpy_for(x).pad(x, margins, mode)
 
 
 def fast_size(size: int) -> int:
@@ -59,10 +59,7 @@ def convolution(kernel: Array, shape: Shape, boundary: str) -> Operator:
     grid, axes = _grid(kernel, shape)
     wraps = all(kernel.shape[i] <= shape[i] == n for i, n in zip(axes, grid, strict=True))
     if boundary == "periodic" and wraps:
-        whole = jnp.pad(
-            kernel, [(0, shape[i] - n if i in axes else 0) for i, n in enumerate(kernel.shape)]
-        )
-        centred = jnp.roll(whole, [-(kernel.shape[i] // 2) for i in axes], axes)
+        centred = _wrapped(kernel, shape, [size // 2 for size in kernel.shape])
         return _Periodic(*layout, _fft(centred, grid, axes), grid, axes)
     grid, axes = _grid(kernel, extended)
     return _Fourier(*layout, _fft(kernel, grid, axes), grid, axes)
@@ -110,6 +107,14 @@ class _Convolution(ComplexLinear):
 
     def convolution_kernel(self) -> Array:
         return self.taps
+
+    def periodic_kernel(self) -> Array | None:
+        if self.boundary == "periodic":
+            return _wrapped(self.taps, self.in_shape, [size // 2 for size in self.taps.shape])
+        if self.boundary == "unknown":
+            grid = tuple(map(fast_size, self.in_shape))
+            return _wrapped(self.taps, grid, [size - 1 for size in self.taps.shape])
+        return None
 
     def _apply(self, fn: Callable[[Array], Array], x: Any) -> Array:
         return on_parts(fn, x) if self.real else fn(matched(self.kernel, x)[1])
@@ -200,6 +205,16 @@ class _Periodic(_Fourier):
 
     def _spread(self, y: Array) -> Array:
         return _filter(y, self.kernel.conj(), self.grid, self.axes)
+
+
+def _wrapped(kernel: Array, grid: Shape, centre: Sequence[int]) -> Array:
+    """The kernel wound onto a periodic grid, with `centre` at index 0. Axes of length 1 stay so."""
+    for axis, (size, period) in enumerate(zip(kernel.shape, grid, strict=True)):
+        if size > 1:
+            padding = [(0, -size % period * (i == axis)) for i in range(kernel.ndim)]
+            turns = jnp.split(jnp.pad(kernel, padding), -(-size // period), axis)
+            kernel = jnp.roll(sum(turns[1:], turns[0]), -centre[axis], axis)
+    return kernel
 
 
 def _grid(kernel: Array, extended: Sequence[int]) -> tuple[Shape, Shape]:

@@ -8,16 +8,13 @@ from jaxtyping import Array
 from jflex._inputs import Shape
 from jflex.noise.outliers import Outliers
 from jflex.pictures.prior import ExpertsAndTV
-from jflex.priors.algebra import Multiple, Sum
 from jflex.priors.base import Prior
-from jflex.priors.experts import FieldOfExperts
-from jflex.priors.transforms import AbstractTransform
 from jflex.priors.tv import TV
 from jflex.rules.held_out import HeldOut
 
 _SOFTNESS = 0.07  # of TV alone: a specimen shades gently where a phantom is flat
 # A measured PSF is never exact, and x can hide its errors from held-out data.
-_SAFETY, _SAFETY_OF_THE_PAIR = 1.7, 1.2
+_SAFETY, _SAFETY_OF_THE_PAIR = 1.4, 1.0
 
 
 def with_defaults(options: dict[str, Any], sides: list[int]) -> dict[str, Any]:
@@ -31,30 +28,18 @@ def with_defaults(options: dict[str, Any], sides: list[int]) -> dict[str, Any]:
             defaults["prior"] = TV(smoothing=_SOFTNESS)
     if options.get("lam") is None:
         defaults["lam"] = HeldOut(safety=safety)
-    if "noise" not in options and (method is None or getattr(method, "takes_noise", False)):
+    if "noise" not in options and (method is None or method.takes_noise):
         defaults["noise"] = Outliers()
     return options | defaults
 
 
-def fitted(prior: Any, axes: Shape, start: Array) -> Any:
+def fitted(prior: Prior, axes: Shape, start: Array) -> Prior:
     """The prior along these axes, unless it names its own, and in the units of this picture."""
 
     def is_transform(node: Any) -> bool:
-        return isinstance(node, AbstractTransform)
+        return hasattr(node, "with_default_axes")
 
     def along(node: Any) -> Any:
         return node.with_default_axes(axes) if is_transform(node) else node
 
-    prior = jax.tree.map(along, prior, is_leaf=is_transform)
-    return prior.scaled_to(lambda: start) if isinstance(prior, Prior) else prior
-
-
-def ignores_layout(prior: Any) -> bool:
-    """Whether the prior is known to mean the same wherever the channels lie."""
-    if type(prior) is Sum:
-        return all(map(ignores_layout, prior.parts))
-    if type(prior) is Multiple:
-        return ignores_layout(prior.prior)
-    if type(prior) not in (TV, FieldOfExperts, ExpertsAndTV):
-        return False
-    return prior.transform.axes is None and getattr(prior.transform, "spacing", None) is None
+    return jax.tree.map(along, prior, is_leaf=is_transform).scaled_to(lambda: start)

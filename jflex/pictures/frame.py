@@ -1,28 +1,38 @@
 """A picture with all that belongs to its pixels, and the solve for the scene behind it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex._inputs import Shape
+from jflex._inputs import Shape, numpy_for
 from jflex._solution import Solution
-from jflex._solve import Rough, solve
+from jflex._solve import solve
 from jflex.operators.blur import Blur
 from jflex.operators.convolution import crop_to_frame, extend_from_frame
+from jflex.pictures.canvas import Canvas
 
 
 class Frame(NamedTuple):
-    """Each of these that has the image's shape is cut and turned along with it."""
+    """Each of these that has the image's shape is cut, turned and padded along with it."""
 
     image: Array
-    weights: Array
-    start: Array  # a rough x
+    weights: Any
+    start: Any  # a rough x
     x0: Any
+    x_true: Any
     bounds: Any
+
+    def each(self, fn: Callable[[Array], Array]) -> Self:
+        """With `fn` applied to all that has the image's shape."""
+
+        def apply(value: Any) -> Any:
+            return fn(value) if np.shape(value) == self.image.shape else value
+
+        bounds = tuple(map(apply, self.bounds)) if isinstance(self.bounds, tuple) else self.bounds
+        return self._make([*map(apply, self[:-1]), bounds])
 
 
 class Restorer(NamedTuple):
@@ -32,20 +42,24 @@ class Restorer(NamedTuple):
     axes: Shape
     boundary: str
     options: dict[str, Any]
+    padded: bool  # whether to solve on a `Canvas`
 
     def __call__(self, frame: Frame, **overrides: Any) -> Solution:
         """The solution, with the part of x that lies under the frame."""
-        A = Blur(self.psf, frame.image.shape, boundary=self.boundary, axes=self.axes)
-
-        def extended(x: Any) -> Any:
-            return _extend(jnp.asarray(x), A.in_shape) if np.shape(x) == A.out_shape else x
-
-        x0: Any = Rough(extended(frame.start)) if frame.x0 is None else extended(frame.x0)
-        bounds: Any = frame.bounds
-        bounds = tuple(map(extended, bounds)) if isinstance(bounds, tuple) else bounds
-        options = self.options | overrides
-        solution = solve(A, frame.image, weights=frame.weights, x0=x0, bounds=bounds, **options)
-        return dataclasses.replace(solution, x=_crop(solution.x, A.out_shape))
-
-
-_extend, _crop = eqx.filter_jit(extend_from_frame), eqx.filter_jit(crop_to_frame)
+        blur = Blur(self.psf, frame.image.shape, boundary=self.boundary, axes=self.axes)
+        A = Canvas.around(blur) if self.padded else blur
+        scene = frame._replace(weights=None, x_true=None)
+        scene = scene.each(lambda a: extend_from_frame(a, A.in_shape))
+        data = Frame(frame.image, frame.weights, None, None, frame.x_true, None)
+        data = data.each(lambda a: extend_from_frame(a, A.out_shape, "constant"))
+        solution = solve(
+            A,
+            data.image,
+            weights=data.weights,
+            x0=scene.start if scene.x0 is None else scene.x0,
+            x_true=data.x_true,
+            bounds=scene.bounds,
+            **self.options | overrides,
+        )
+        x = numpy_for(solution.x).asarray(solution.x)
+        return dataclasses.replace(solution, x=crop_to_frame(x, blur.out_shape))

@@ -1,4 +1,4 @@
-"""Whether to take a picture in tiles, and how large."""
+"""Whether a picture may be turned, padded or taken in tiles, and how large those are."""
 
 import math
 from typing import Any
@@ -8,33 +8,35 @@ import jax
 import numpy as np
 
 from jflex._inputs import Shape, as_count
-from jflex.methods.mmgks import MMGKS
-from jflex.pictures.frame import Frame
+from jflex._solve import as_rule
+from jflex.methods.choice import suits_flexible
+from jflex.pictures.canvas import canvas_side
 from jflex.pictures.tiling import Tiling
-from jflex.priors.base import Prior
-from jflex.priors.experts import FieldOfExperts
-from jflex.priors.tv import TV
-from jflex.rules.base import Rule
-from jflex.rules.held_out import HeldOut
+from jflex.priors.base import transform_of
 
-_PIXELS = 256**2  # in a tile, so that the arrays of its solve stay near a CPU's cache
+_PIXELS = 320**2  # in a tile, so that the arrays of its solve stay near a CPU's cache
 _REACH = 16  # pixels past the PSF, beyond which a tile's edge hardly shows in x
-_FEWEST_TILES = 16  # with fewer, their overlaps and pilots cost more than they save
+_FEWEST_TILES = 12  # with fewer, their overlaps and pilots cost more than they save
 
 
-def obstacle_to_tiles(frame: Frame, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:
+def obstacle_to_reshaping(shape: Shape, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:
     """What ties the solve to the whole image as it lies, or nothing."""
-    shape, lam, method = frame.image.shape, options["lam"], options.get("method")
-    arrays = [frame.x0, *(frame.bounds if isinstance(frame.bounds, tuple) else [frame.bounds])]
-    own = jax.tree.leaves((options["prior"], options.get("noise")), is_leaf=_is_experts)
+    prior, noise, bounds, method = map(options.get, ("prior", "noise", "bounds", "method"))
+    rule, pair = as_rule(options["lam"]), bounds if isinstance(bounds, tuple) else [bounds]
+    arrays = [options.get("x0"), options.get("x_true"), *pair]
+    own = jax.tree.leaves((prior, noise), is_leaf=_is_stationary)
     obstacles = {
         "a known boundary": boundary != "unknown",
-        "a rule for lam other than HeldOut": isinstance(lam, Rule) and not isinstance(lam, HeldOut),
-        "a method other than MMGKS": not (
-            isinstance(method, MMGKS) or (method is None and _minimised(options))
+        "a rule for lam other than HeldOut": rule.fixed_lam() is None and rule.validation() is None,
+        "a method that is no minimiser": (
+            suits_flexible(options["prior"], shape, noise, bounds)
+            if method is None
+            else not method.minimises
         ),
-        "x_true or keep_basis": options.get("x_true") is not None or options.get("keep_basis"),
-        "an x0 or bounds in the scene's shape": any(np.shape(a) not in ((), shape) for a in arrays),
+        "keep_basis": options.get("keep_basis"),
+        "an x0, x_true or bounds in the scene's shape": any(
+            np.shape(a) not in ((), shape) for a in arrays
+        ),
         "arrays in the prior or the noise model": any(
             eqx.is_array(leaf) and leaf.size > len(axes) for leaf in own
         ),
@@ -42,29 +44,26 @@ def obstacle_to_tiles(frame: Frame, axes: Shape, boundary: Any, options: dict[st
     return next((name for name, holds in obstacles.items() if holds), "")
 
 
-def _is_experts(node: Any) -> bool:
-    return isinstance(node, FieldOfExperts)
+def ignores_layout(options: dict[str, Any]) -> bool:
+    """Whether the prior and the noise model are known to mean the same wherever the channels lie."""
+    prior, numbers = options["prior"], jax.tree.leaves(options.get("noise"))
+    scalar = all(np.size(number) == 1 for number in numbers)
+    return scalar and prior.is_stationary() and not transform_of(prior).names_axes()
 
 
-def _minimised(options: dict[str, Any]) -> bool:
-    """Whether `solve` is sure to pick MMGKS."""
-    prior = options["prior"]
-    needs = isinstance(prior, Prior) and prior.needs_minimiser()
-    return options.get("noise") is not None or needs or type(prior) is TV
+def _is_stationary(node: Any) -> bool:
+    return hasattr(node, "is_stationary") and node.is_stationary()
 
 
-def tilings(
-    tile: Any, shape: Shape, psf_sizes: dict[int, int], obstacle: str
-) -> tuple[Tiling, Tiling] | None:
-    """The tiles, and the smaller ones that may choose λ; or None to solve for the whole."""
+def tiling_for(tile: Any, shape: Shape, psf_sizes: dict[int, int], obstacle: str) -> Tiling | None:
+    """The tiles, or None to solve for the whole."""
     automatic = tile is None
     if tile is False or (automatic and obstacle):
         return None
     if obstacle:
         raise ValueError(f"tile={tile} cannot be used with {obstacle}. Leave one of them out.")
     overlaps = {axis: _overlap_for(size) for axis, size in psf_sizes.items()}
-    usual = {axis: _usual_side(size, len(psf_sizes)) for axis, size in psf_sizes.items()}
-    sides = usual
+    sides = {axis: _usual_side(size, len(psf_sizes)) for axis, size in psf_sizes.items()}
     if not automatic and tile is not True:
         sides = dict.fromkeys(overlaps, as_count("tile", tile))
         if tile < (least := max(2 * n * (shape[axis] > tile) for axis, n in overlaps.items())):
@@ -73,10 +72,8 @@ def tilings(
                 f"{least // 2} pixels. Pass at least tile={least}."
             )
     tiling = Tiling.of(shape, sides, overlaps)
-    if math.prod(map(len, tiling.starts)) < (_FEWEST_TILES if automatic else 2):
-        return None
-    smaller = {axis: min(sides[axis], max(usual[axis] // 2, 4 * overlaps[axis])) for axis in sides}
-    return tiling, Tiling.of(shape, smaller, overlaps)
+    count = math.prod(map(len, tiling.starts))
+    return tiling if count >= (_FEWEST_TILES if automatic else 2) else None
 
 
 def _overlap_for(psf_size: int) -> int:
@@ -85,5 +82,6 @@ def _overlap_for(psf_size: int) -> int:
 
 
 def _usual_side(psf_size: int, ndim: int) -> int:
-    """The side of a tile, of which the overlap should be a small part."""
-    return max(round(_PIXELS ** (1 / ndim)), 6 * _overlap_for(psf_size))
+    """The side of a tile, which fills a canvas, and of which the overlap is a small part."""
+    side = max(round(_PIXELS ** (1 / ndim)), 6 * _overlap_for(psf_size))
+    return canvas_side(side, ndim) - psf_size + 1

@@ -1,16 +1,23 @@
 """The prior that `deblur` puts on a picture."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jflex._numerics import abs2, divide, like
-from jflex.priors.base import WeightContext
+from jflex._inputs import Shape
+from jflex._numerics import abs2, adjoint_of, divide, like
+from jflex.priors.base import Prior, WeightContext
 from jflex.priors.experts import FieldOfExperts, shipped_arrays
+from jflex.priors.parts import Parts
+from jflex.priors.transforms import AbstractTransform, Gradient
+from jflex.priors.transforms.null_space import Projection
+from jflex.priors.transforms.responses import OPPONENT, Responses
 
 _LATER = 2  # the experts let go this much later than in denoising, with the same greatest slope
 _TV_STRENGTH, _TV_SMOOTHING = 30, 0.3  # for a gradient in units of τ
+_STAND_IN = 2.6  # TV alone needs about this many times the weight that it has beside the experts
 
 
 class ExpertsAndTV(FieldOfExperts):
@@ -41,6 +48,15 @@ class ExpertsAndTV(FieldOfExperts):
         variation = self._strength(s) * self._gradient_length(s, 1).sum()
         return super().penalty_at(s) + self._threshold(s) ** 2 * variation
 
+    def in_parts(self) -> Parts:
+        """The terms on the gradient, and those on the learned filters."""
+        filters = Responses(self.filters[:-2], self.transform.axes)
+        threshold = self._threshold(self.log_hue)
+        edges = _Edges(_ColourGradient(filters), threshold, jnp.exp(self.log_hue))
+        return Parts(
+            edges, _Texture(filters, threshold, jnp.exp(self.log_strengths[:-2])), _STAND_IN
+        )
+
     def _strength(self, s: Array) -> float:
         return _TV_STRENGTH * (3 if len(s) > len(self.filters) else 1)
 
@@ -50,3 +66,86 @@ class ExpertsAndTV(FieldOfExperts):
             abs2(divide(part, self._threshold(s))) for part in s[len(self.filters) - 2 :]
         )
         return jnp.sqrt(sum(others, first) + (_TV_SMOOTHING * ease) ** 2)
+
+
+class _ColourGradient(AbstractTransform):
+    """The gradient of each slice, in shape (2, slices, rows, columns). Red, green and blue are
+    first rotated into brightness and two hues."""
+
+    layout: Responses
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return Gradient(axes=(1, 2))(self._rotated(jnp.asarray(x)))
+
+    def inverse(self, s: ArrayLike) -> Array:
+        return self.layout.inverse(s)
+
+    def is_invertible(self, shape: Shape) -> bool:
+        return False
+
+    def null_space(self, x: Array) -> Projection:
+        return self.layout.null_space(x)
+
+    def adjoint_to(self, s: Array, shape: Shape) -> Array:
+        return adjoint_of(self._rotated, shape, Gradient(axes=(1, 2)).adjoint(s))
+
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array:
+        return Gradient(axes=self.layout.plane(shape)).gram_bound(frequencies, shape)
+
+    def _rotated(self, x: Array) -> Array:
+        slices = self.layout.slices(x)
+        if self.layout.channel_axis(x.shape) is None:
+            return slices
+        rotation = np.eye(len(slices))
+        rotation[:3, :3] = 3**0.5 * OPPONENT
+        terms = [like(rotation[:, i, None, None], x) * part[None] for i, part in enumerate(slices)]
+        return jax.lax.optimization_barrier(sum(terms[1:], terms[0]))
+
+
+class _Edges(Prior):
+    """Total variation, and the experts' term on hue."""
+
+    transform: _ColourGradient
+    threshold: Array
+    hue: Array
+
+    def weights(self, context: WeightContext) -> Array:
+        return self.curvature(context) ** -0.5
+
+    def curvature(self, context: WeightContext) -> Array:
+        squares = abs2(context.coefficients * divide(jnp.ones_like(self.hue), self.threshold))
+        lengths = squares[:1] + squares[1:]
+
+        def of_tv(squared_lengths: Array) -> Array:
+            return _TV_STRENGTH / 2 * jax.lax.rsqrt(squared_lengths + _TV_SMOOTHING**2)
+
+        if lengths.shape[1] not in (3, 4):
+            return of_tv(lengths)
+        # Brightness and hue share their edges. Alpha counts as three channels, as they do.
+        shared = of_tv((lengths[:, :1] + lengths[:, 1:2] + lengths[:, 2:3]) / 3)
+        index = jax.lax.broadcasted_iota(jnp.int32, squares.shape, 1)
+        colours = shared + jnp.where(index > 0, self.hue / (1 + squares / 3), 0)
+        return (
+            colours if lengths.shape[1] == 3 else jnp.where(index < 3, colours, 3 * of_tv(lengths))
+        )
+
+
+class _Texture(eqx.Module):
+    """The experts' terms on the learned filters."""
+
+    filters: Responses
+    threshold: Array
+    strengths: Array
+
+    def slope(self, x: Array) -> Array:
+        per_threshold = divide(jnp.ones_like(self.threshold), self.threshold)
+        count = 1 if self.filters.channel_axis(x.shape) is None else 3
+        return self.filters.there_and_back(
+            x, lambda s: s / (1 + (per_threshold * s) ** 2), count * self.strengths
+        )
+
+    def hessian_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array:
+        bound = self.filters.filter_spectrum(self.strengths, frequencies, shape)
+        if (axis := self.filters.channel_axis(shape)) is None or shape[axis] == 3:
+            return bound
+        return bound * like(np.moveaxis([[[1]], [[1]], [[1]], [[3]]], 0, axis), bound)  # for alpha

@@ -2,15 +2,14 @@
 
 import itertools
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jflex._inputs import Shape
+from jflex._inputs import Shape, is_traced
 from jflex._numerics import varying
 
 
@@ -34,22 +33,23 @@ class Tiling(NamedTuple):
         return cls(whole, tuple(shape), tuple(starts))
 
     @property
-    def corners(self) -> Array:
+    def corners(self) -> np.ndarray:
         """A row for each tile."""
-        return jnp.asarray(np.array(list(itertools.product(*self.starts)), np.int32))
+        return np.array(list(itertools.product(*self.starts)), np.int32)
 
     def blend(self, tiles: Array) -> Array:
         """The whole, from a stack of tiles."""
         shares = (_shares(s, n) for s, n in zip(self.starts, self.shape, strict=True))
         places = np.array(list(np.ndindex(*map(len, self.starts))))
-        lines = [rows[i].astype(tiles.real.dtype) for rows, i in zip(shares, places.T, strict=True)]
+        lines = [rows[i].astype(tiles.dtype) for rows, i in zip(shares, places.T, strict=True)]
         return _blend(tiles, self.corners, lines, self.whole)
 
 
-@eqx.filter_jit
 def cut(array: Array, corner: Array, shape: Shape) -> Array:
     """The tile of this shape with its first entry at `corner`."""
-    return lax.dynamic_slice(array, tuple(corner), shape)
+    if is_traced(corner):
+        return lax.dynamic_slice(array, tuple(corner), shape)
+    return array[tuple(slice(int(i), int(i) + n) for i, n in zip(corner, shape, strict=True))]
 
 
 def _shares(starts: np.ndarray, side: int) -> np.ndarray:
@@ -67,15 +67,21 @@ def _shares(starts: np.ndarray, side: int) -> np.ndarray:
     return shares / total[pixels]
 
 
-@eqx.filter_jit
-def _blend(tiles: Array, corners: Array, lines: list[Array], whole: Shape) -> Array:
+def _blend(tiles: Array, corners: Any, lines: list[Any], whole: Shape) -> Array:
+    def faded(tile: Array, lines: Any) -> Array:
+        for axis, line in enumerate(lines):
+            tile = tile * line.reshape([-1 if i == axis else 1 for i in range(tile.ndim)])
+        return tile
+
     def add(total: Array, item: tuple) -> tuple[Array, None]:
         tile, corner, lines = item
-        for axis, line in enumerate(lines):
-            tile *= jnp.expand_dims(line, np.delete(range(tile.ndim), axis).tolist()).astype(
-                tile.dtype
-            )
-        tile += lax.dynamic_slice(total, tuple(corner), tile.shape)
+        tile = faded(tile, lines) + cut(total, corner, tile.shape)
         return lax.dynamic_update_slice(total, tile, tuple(corner)), None
 
-    return lax.scan(add, varying(jnp.zeros(whole, tiles.dtype), tiles), (tiles, corners, lines))[0]
+    if is_traced(tiles):
+        start = varying(jnp.zeros(whole, tiles.dtype), tiles)
+        return lax.scan(add, start, (tiles, corners, lines))[0]
+    total: Any = np.zeros(whole, tiles.dtype)
+    for tile, corner, *own in zip(np.asarray(tiles), corners, *lines, strict=True):
+        cut(total, corner, tile.shape)[...] += faded(tile, own)
+    return total

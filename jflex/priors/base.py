@@ -1,6 +1,7 @@
-"""The prior base class, and priors given by their weights alone."""
+"""The prior base class, its algebra, and priors given by their weights alone."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import as_nonnegative, broadcasts
-from jflex._numerics import divide, norm, real_dtype, times
+from jflex._inputs import Shape, as_nonnegative, broadcasts, is_traced
+from jflex._numerics import divide, eps, like, norm, real_dtype, times
 from jflex.priors.transforms import AbstractTransform, as_transform
+from jflex.priors.transforms.joined import Joined, pieces_of, shapes_of
 
 
 class WeightContext(eqx.Module):
@@ -21,12 +23,15 @@ class WeightContext(eqx.Module):
         step: The number of steps taken so far.
         cold: Whether `MMGKS` asks, on a solve that had no x0. The prior may then begin with an
             easier penalty, and come to its own as `step` grows.
+        searching: Whether `MMGKS` asks during the search for λ, when x must follow a falling λ
+            quickly and need not be exact. It may be traced.
     """
 
     coefficients: Array
     step: Array
     cold: bool = eqx.field(static=True, default=False)
     _norm: Array | None = None
+    searching: Array | bool = False
 
     @property
     def norm(self) -> Array:
@@ -106,6 +111,16 @@ class Prior(eqx.Module):
         more closely."""
         return False
 
+    def is_convex(self) -> bool:
+        """Whether the penalty is known to be convex, so that all minimisers end at one x. Only then
+        may `method=None` pick `ADMM`."""
+        return False
+
+    def is_stationary(self) -> bool:
+        """Whether it is known to treat every pixel alike, whatever the picture's shape. `deblur`
+        may then pad the picture, or move its channels."""
+        return False
+
     def needs_minimiser(self) -> bool:
         """Whether the flexible methods, which never weigh the penalty itself, would misread it."""
         return False
@@ -115,15 +130,11 @@ class Prior(eqx.Module):
         return False
 
     def __add__(self, other: Any) -> "Prior":
-        from jflex.priors.algebra import Sum
-
         if isinstance(other, int) and other == 0:  # where Python's `sum` starts
             return self
         return Sum((self, other)) if isinstance(other, Prior) else NotImplemented
 
     def __mul__(self, factor: ArrayLike) -> "Prior":
-        from jflex.priors.algebra import Multiple
-
         return Multiple(as_nonnegative("The factor in c * prior", factor), self)
 
     __radd__, __rmul__ = __add__, __mul__
@@ -141,6 +152,7 @@ def evaluate(
     cold: bool = False,
     *,
     least: Array | None = None,
+    searching: Array | bool = False,
 ) -> Array:
     """A prior's `weights` or `curvature` at s, in the shape and precision of s. If s is shorter
     than `least`, it is scaled up to that norm.
@@ -154,7 +166,8 @@ def evaluate(
         s = times(jnp.where(length < least, divide(least, length), 1), s)
         length = jnp.maximum(length, least)
     length = jnp.where(known, length, s.size**0.5)
-    values = jnp.asarray(diagonal(WeightContext(jnp.where(known, s, 1), step, cold, length)))
+    context = WeightContext(jnp.where(known, s, 1), step, cold, length, searching)
+    values = jnp.asarray(diagonal(context))
     if jnp.iscomplexobj(values) or not broadcasts(values.shape, s.shape):
         raise ValueError(
             f"The prior returned {values.dtype} weights of shape {values.shape} for coefficients "
@@ -189,3 +202,114 @@ class Reweighted(Prior):
 
     def weights(self, context: WeightContext) -> Array:
         return self.fn(context)
+
+
+class Multiple(Prior):
+    """c · prior."""
+
+    factor: Array
+    prior: Prior
+
+    @property
+    def transform(self) -> AbstractTransform:
+        return transform_of(self.prior)
+
+    def weights(self, context: WeightContext) -> Array:
+        weights = jnp.asarray(self.prior.weights(context))
+        return weights / jnp.sqrt(like(self.factor, weights))
+
+    def curvature(self, context: WeightContext) -> Array:
+        return times(self.factor, jnp.asarray(self.prior.curvature(context)))
+
+    def slope_at(self, context: WeightContext) -> Array:
+        return times(self.factor, self.prior.slope_at(context))
+
+    def penalty_at(self, s: Array) -> Array:
+        return times(self.factor, self.prior.penalty_at(s))
+
+    def has_penalty(self) -> bool:
+        return self.prior.has_penalty()
+
+    def prox(self, s: Array, step_size: Array) -> Array:
+        return self.prior.prox(s, self.factor * step_size)
+
+    def prox_within(self, s: Array, step_size: Array, lower: Array, upper: Array) -> Array:
+        return self.prior.prox_within(s, self.factor * step_size, lower, upper)
+
+    def prepared_for(self, x: Array) -> Prior:
+        return Multiple(self.factor, self.prior.prepared_for(x))
+
+    def scaled_to(self, rough: Callable[[], Array]) -> Prior:
+        return Multiple(self.factor, self.prior.scaled_to(rough))
+
+    def curves_down(self) -> bool:
+        return self.prior.curves_down()
+
+    def is_convex(self) -> bool:
+        return self.prior.is_convex()
+
+    def is_stationary(self) -> bool:
+        return self.prior.is_stationary()
+
+    def needs_minimiser(self) -> bool:
+        return True
+
+    def leaves_some_free(self) -> bool:
+        return self.prior.leaves_some_free() or (
+            not is_traced(self.factor) and bool(self.factor == 0)
+        )
+
+
+class Sum(Prior):
+    """The sum of some priors. Its coefficients are theirs, flattened and joined."""
+
+    parts: tuple[Prior, ...]
+    shapes: tuple[Shape, ...] = eqx.field(static=True, default=())  # of theirs, once x is known
+
+    @property
+    def transform(self) -> AbstractTransform:
+        return Joined(tuple(map(transform_of, self.parts)))
+
+    def prepared_for(self, x: Array) -> Prior:
+        parts = tuple(part.prepared_for(x) for part in self.parts)
+        return dataclasses.replace(self, parts=parts, shapes=shapes_of(map(transform_of, parts), x))
+
+    def scaled_to(self, rough: Callable[[], Array]) -> Prior:
+        return dataclasses.replace(self, parts=tuple(part.scaled_to(rough) for part in self.parts))
+
+    def curves_down(self) -> bool:
+        return any(part.curves_down() for part in self.parts)
+
+    def is_convex(self) -> bool:
+        return all(part.is_convex() for part in self.parts)
+
+    def is_stationary(self) -> bool:
+        return all(part.is_stationary() for part in self.parts)
+
+    def weights(self, context: WeightContext) -> Array:
+        return self.curvature(context) ** -0.5
+
+    def curvature(self, context: WeightContext) -> Array:
+        # One part may vanish while another does not, and its curvature must stay finite.
+        least = eps(context.coefficients) * context.norm
+        options = {"least": least, "searching": context.searching}
+        return self._each(
+            context, lambda p, s: evaluate(p.curvature, s, context.step, context.cold, **options)
+        )
+
+    def slope_at(self, context: WeightContext) -> Array:
+        return self._each(context, lambda part, s: part.slope_at(WeightContext(s, context.step)))
+
+    def penalty_at(self, s: Array) -> Array:
+        pairs = zip(self.parts, pieces_of(s, self.shapes), strict=True)
+        return jnp.stack([part.penalty_at(piece) for part, piece in pairs]).sum()
+
+    def has_penalty(self) -> bool:
+        return all(part.has_penalty() for part in self.parts)
+
+    def needs_minimiser(self) -> bool:
+        return True
+
+    def _each(self, context: WeightContext, fn: Callable[[Prior, Array], Array]) -> Array:
+        pairs = zip(self.parts, pieces_of(context.coefficients, self.shapes), strict=True)
+        return jnp.concatenate([fn(part, s).ravel() for part, s in pairs])

@@ -1,11 +1,11 @@
 """A field of experts: a learned penalty on the responses of small filters."""
 
 import copy
+import functools
 import importlib.resources
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -95,6 +95,9 @@ class FieldOfExperts(Prior):
     def curves_down(self) -> bool:
         return True
 
+    def is_stationary(self) -> bool:
+        return True
+
     def needs_minimiser(self) -> bool:
         return True
 
@@ -122,16 +125,16 @@ class FieldOfExperts(Prior):
         return strengths[:, None, None, None], abs2(times(per_threshold, s))
 
 
+@functools.cache
 def shipped_arrays() -> dict[str, Any]:
     """The arguments of the pretrained prior, in NumPy."""
     with (importlib.resources.files("jflex.priors") / "experts.npz").open("rb") as file:
         return dict(np.load(file))
 
 
-@eqx.filter_jit
 def contrast_of(x: Array, axes: Shape) -> Array:
     """The mean of |x − its mean along these axes|."""
-    return jnp.abs(x - x.mean(axes, keepdims=True)).mean()
+    return abs(x - x.mean(axes, keepdims=True)).mean()
 
 
 def _as_filters(filters: ArrayLike) -> Array:

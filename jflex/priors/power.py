@@ -106,6 +106,9 @@ class PowerPrior(Prior):
             return jnp.ones((), t.dtype)
         return jnp.broadcast_to(like(self.scale, t), t.shape)
 
+    def is_convex(self) -> bool:
+        return not is_traced(self.p) and bool(np.all(np.asarray(self.p) >= 1))
+
     def leaves_some_free(self) -> bool:
         scale = self.scale
         return scale is not None and not is_traced(scale) and not np.all(np.asarray(scale))

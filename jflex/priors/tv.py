@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import (
@@ -10,10 +11,12 @@ from jflex._inputs import (
     as_count,
     as_nonnegative,
 )
+from jflex.priors.base import WeightContext
 from jflex.priors.power import PowerPrior
 from jflex.priors.transforms.differences import Gradient, Hessian
 
 SMOOTHING = 7e-3
+_WHILE_SEARCHING = 0.3
 
 
 class TV(PowerPrior):
@@ -52,6 +55,14 @@ class TV(PowerPrior):
                 "smoothing", SMOOTHING / 7 ** (2 - 2 * self.p).clip(0, 1) ** 2
             )
         self.isotropic = bool(isotropic)
+
+    def is_stationary(self) -> bool:
+        return True
+
+    def _floor(self, context: WeightContext) -> Array:
+        # Under a small ε, an edge that a large λ has flattened takes dozens of steps to come back.
+        floor, rounded = super()._floor(context), jnp.logical_and(context.searching, self.p >= 1)
+        return jnp.where(rounded, jnp.maximum(floor, _WHILE_SEARCHING**2), floor)
 
     def _pool(self, squares: Array) -> Array:
         return sum(squares[1:], squares[0]) if self.isotropic else squares

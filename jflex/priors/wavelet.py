@@ -75,6 +75,9 @@ class Wavelet(AbstractTransform):
     def inverse_adjoint(self, x: Array, shape: Shape) -> Array:
         return self(x) if self._orthogonal else adjoint_of(self.inverse, shape, x)
 
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array | None:
+        return super().gram_bound(frequencies, shape) if self._orthogonal else None
+
     def average_alike(self, samples: Array) -> Array:
         # Levels differ by orders of magnitude. Levelling them fully would stir up the noise in
         # the finest, so each goes halfway, on a log scale, from the overall mean to its own.

@@ -1,7 +1,7 @@
 """The base class of rules for λ, and the rule that a plain number stands for."""
 
 import abc
-from typing import TYPE_CHECKING
+from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,8 +11,19 @@ from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.rules.stopping import SmallChange, StoppingRule
 
-if TYPE_CHECKING:
-    from jflex.methods.base import Method
+
+class MethodTraits(Protocol):
+    """What a rule asks of a `Method`."""
+
+    minimises: ClassVar[str | None]
+    recycles: ClassVar[bool]
+
+
+class Validation(NamedTuple):
+    """The options of a search for λ by cross-validation."""
+
+    safety: Array
+    known: Array | None = None  # a λ that spares the search, unless it is negative
 
 
 class Rule(eqx.Module):
@@ -64,7 +75,12 @@ class Rule(eqx.Module):
         the products in a step, so the default is False."""
         return False
 
-    def prepared_for(self, problem: Problem, method: "Method") -> "Rule":
+    def validation(self) -> Validation | None:
+        """For `HeldOut`, its options. A solve then begins with trials, and takes the rule that they
+        choose in place of this one. The default is None."""
+        return None
+
+    def prepared_for(self, problem: Problem, method: MethodTraits) -> "Rule":
         """The rule that will run on this problem with this method. The default is this one.
 
         It is called once, before the first step, and may run the method on trial problems.
@@ -72,8 +88,8 @@ class Rule(eqx.Module):
         return self
 
     def starting_point(self) -> Array | None:
-        """An x to start from in place of x0, such as trial solves reached. A minimiser is then
-        differentiated as by `gradient="implicit"`. The default is None."""
+        """An x to start from in place of x0, such as trial solves reached. For a minimiser,
+        `gradient="auto"` then means "implicit". The default is None."""
         return None
 
     def distrusts(self, problem: Problem, x: Array) -> Array:

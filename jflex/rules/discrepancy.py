@@ -1,6 +1,6 @@
 """Rules that know the size of the noise."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,12 +10,9 @@ from jflex._inputs import as_nonnegative, as_positive
 from jflex._numerics import divide, eps, like, norm
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
-from jflex.rules.base import Rule
+from jflex.rules.base import MethodTraits, Rule
 from jflex.rules.steady import steadied
 from jflex.rules.stopping import SmallResidual, StoppingRule
-
-if TYPE_CHECKING:
-    from jflex.methods.base import Method
 
 
 class NoiseRule(Rule):
@@ -43,7 +40,7 @@ class NoiseRule(Rule):
         assert self.noise_norm is not None
         return self.safety * self.noise_norm
 
-    def prepared_for(self, problem: Problem, method: "Method") -> Rule:
+    def prepared_for(self, problem: Problem, method: MethodTraits) -> Rule:
         if not method.recycles:
             return self
         # A noise model's residual norm is not in the units of b.

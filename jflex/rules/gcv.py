@@ -1,7 +1,5 @@
 """Generalised cross-validation, which needs no knowledge of the noise."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -9,11 +7,8 @@ from jaxtyping import Array, PyTree
 from jflex._numerics import divide
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
-from jflex.rules.base import Rule
+from jflex.rules.base import MethodTraits, Rule
 from jflex.rules.steady import Steady, steadied
-
-if TYPE_CHECKING:
-    from jflex.methods.base import Method
 
 
 class CrossValidating(Rule):
@@ -23,7 +18,7 @@ class CrossValidating(Rule):
     def init(self) -> PyTree:
         return jnp.zeros(())
 
-    def prepared_for(self, problem: Problem, method: "Method") -> Rule:
+    def prepared_for(self, problem: Problem, method: MethodTraits) -> Rule:
         if not method.recycles or type(self).choose not in (GCV.choose, WGCV.choose):
             return self
         # With fewer data than sparse unknowns, plain GCV drifts into fitting the noise exactly.

@@ -1,17 +1,12 @@
 """The rule that knows the answer."""
 
-from typing import TYPE_CHECKING
-
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex._inputs import as_array
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
-from jflex.rules.base import Rule
+from jflex.rules.base import MethodTraits, Rule
 from jflex.rules.steady import steadied
-
-if TYPE_CHECKING:
-    from jflex.methods.base import Method
 
 
 class Optimal(Rule):
@@ -31,7 +26,7 @@ class Optimal(Rule):
     def reference_solution(self) -> Array:
         return self.x_true
 
-    def prepared_for(self, problem: Problem, method: "Method") -> Rule:
+    def prepared_for(self, problem: Problem, method: MethodTraits) -> Rule:
         return steadied(self, problem) if method.recycles else self
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:

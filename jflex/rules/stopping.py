@@ -47,6 +47,15 @@ class Never(StoppingRule):
         return jnp.array(False)
 
 
+class After(StoppingRule):
+    """Stop after this many steps."""
+
+    steps: int = eqx.field(static=True)
+
+    def should_stop(self, context: StopContext) -> Array:
+        return context.step >= self.steps
+
+
 class SmallChange(StoppingRule):
     """Stop once x has settled, and the rule for λ has reached its target if it has one.
 

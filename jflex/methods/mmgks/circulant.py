@@ -10,11 +10,10 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jflex._inputs import Shape
-from jflex._numerics import divide, like, times, typical
+from jflex._numerics import divide, frequencies_of, like, times, typical
 from jflex.methods.objective import Objective
 from jflex.methods.preconditioner import FitDiagonal
 
@@ -36,7 +35,7 @@ class Circulant(eqx.Module):
             return None
         penalty = jax.eval_shape(
             lambda x: problem.transform.gram_spectrum(
-                problem.transform(x).real, _frequencies(shape, x), shape
+                problem.transform(x).real, frequencies_of(shape, x), shape
             ),
             problem.x0,
         )
@@ -78,7 +77,7 @@ class Circulant(eqx.Module):
     ) -> Array:
         """Roughly, the solution of the normal equations that have this diagonal."""
         real, grid = not jnp.iscomplexobj(residual), [self.grid[i] for i in self.axes]
-        frequencies = _frequencies(self.grid, residual, self.axes[-1] if real else None)
+        frequencies = frequencies_of(self.grid, residual, self.axes[-1] if real else None)
         penalty = objective.transform.gram_spectrum(weights, frequencies, residual.shape)
         assert penalty is not None
         # Where neither term holds a frequency down, inverting would only raise the noise.
@@ -95,18 +94,6 @@ class Circulant(eqx.Module):
             times(divide(jnp.ones_like(spectrum), spectrum), transformed), grid, self.axes
         )
         return times(scale, solved[tuple(map(slice, residual.shape))])
-
-
-def _frequencies(grid: Shape, x: Array, halved: int | None = None) -> tuple[Array, ...]:
-    """Along each axis, in cycles a sample, shaped to broadcast.
-
-    None is quite zero: once scaled, even a constant is no longer free of the penalty.
-    """
-    lines = (np.fft.rfftfreq(n) if i == halved else np.fft.fftfreq(n) for i, n in enumerate(grid))
-    return tuple(
-        like(np.maximum(np.abs(line), 0.25 / n), x.real)
-        for line, n in zip(np.ix_(*lines), grid, strict=True)
-    )
 
 
 def _coverage(objective: Objective) -> Array | None:

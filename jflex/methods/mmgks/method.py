@@ -64,10 +64,9 @@ class MMGKS(Minimiser):
 
     def default_stop(self, problem: Problem) -> StoppingRule:
         # A λ that a rule chose is only so accurate, and x need be no more so.
-        if problem.rule.is_estimate():
-            own = problem.lam is not None
-            return problem.rule.default_stop() if own else SmallChange(3e-4, patience=5)
-        return super().default_stop(problem)
+        return (
+            SmallChange(3e-4, patience=5) if problem.lam is None else super().default_stop(problem)
+        )
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
         objective = Objective.of(problem)

@@ -42,6 +42,10 @@ class AbstractTransform(eqx.Module):
         object.__setattr__(along, "axes", axes)
         return along
 
+    def names_axes(self) -> bool:
+        """Whether it may refer to axes of x by their place, so that they must not be moved."""
+        return True
+
     def is_invertible(self, shape: Shape) -> bool:
         """Whether Ψ is square and has an inverse, on arrays of this shape."""
         return True
@@ -67,6 +71,11 @@ class AbstractTransform(eqx.Module):
         """The eigenvalues of Ψᴴ diag(curvature) Ψ at these frequencies along each axis, were the
         curvature everywhere its typical value; or None unless Ψ is made of convolutions."""
         return None
+
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array | None:
+        """The eigenvalues, at these frequencies, of a periodic convolution that lies just above
+        ΨᴴΨ; or None if none is known."""
+        return jnp.ones((1,) * len(shape), frequencies[0].dtype)
 
     def average_alike(self, samples: Array) -> Array:
         """Noisy estimates for each coefficient, averaged over those expected to be alike."""

@@ -86,6 +86,9 @@ class Transform(AbstractTransform):
                 f"{error:.1e} for x of shape {shape}. Correct it, or leave it out."
             )
 
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> None:
+        return None
+
     def adjoint_to(self, s: Array, shape: Shape) -> Array:
         return adjoint_of(self, shape, s.astype(result_dtype(self, shape, s.dtype)))
 

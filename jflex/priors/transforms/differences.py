@@ -36,6 +36,9 @@ class Differences(AbstractTransform):
             "Solve with method=jflex.MMGKS(), which needs none."
         )
 
+    def names_axes(self) -> bool:
+        return self.axes is not None or self.spacing is not None
+
     def is_invertible(self, shape: Shape) -> bool:
         return False
 
@@ -44,6 +47,15 @@ class Differences(AbstractTransform):
 
     def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
         return self._gather(curvature, 2)
+
+    def gram_spectrum(
+        self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
+    ) -> Array:
+        return typical(curvature) * self.gram_bound(frequencies, shape)
+
+    @abc.abstractmethod
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array:
+        """The spectrum of the same differences on a periodic grid."""
 
     @abc.abstractmethod
     def _gather(self, s: Array, power: int) -> Array:
@@ -93,10 +105,8 @@ class Gradient(Differences):
     def null_space(self, x: Array) -> Projection:
         return Mean(image_axes(self.axes, x.shape))
 
-    def gram_spectrum(
-        self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
-    ) -> Array:
-        return typical(curvature) * self._laplacian(shape, frequencies)
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array:
+        return self._laplacian(shape, frequencies)
 
     def _gather(self, s: Array, power: int) -> Array:
         total = jnp.zeros(s.shape[1:], s.dtype)
@@ -122,10 +132,8 @@ class Hessian(Differences):
     def null_space(self, x: Array) -> Projection:
         return Plane(image_axes(self.axes, x.shape))
 
-    def gram_spectrum(
-        self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
-    ) -> Array:
-        return typical(curvature) * self._laplacian(shape, frequencies) ** 2
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array:
+        return self._laplacian(shape, frequencies) ** 2
 
     def _pairs(self, shape: Shape) -> list[tuple[int, int]]:
         axes = [axis for axis in image_axes(self.axes, shape) if shape[axis] > 1]

@@ -1,6 +1,10 @@
 """The responses of a picture to a bank of small filters."""
 
+import math
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -8,15 +12,16 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from jflex._inputs import Shape, as_array, resolve_axes
-from jflex._numerics import adjoint_of, eps, like, matmul, on_parts
+from jflex._numerics import adjoint_of, eps, like, matmul, on_parts, varying
 from jflex.priors.transforms.base import AbstractTransform
 from jflex.priors.transforms.differences import Gradient
 from jflex.priors.transforms.null_space import Mean, Projection
 
 HUE_RESPONSES = 4  # two differences of colour, each differenced along two axes
+_STRIP = 10_000  # pixels, whose responses to some fifty filters take about 2 MB
 
 # Brightness and two differences of colour, which vary far less than red, green and blue do.
-_OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[9], [6], [18]])
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[9], [6], [18]])
 
 
 class Responses(AbstractTransform):
@@ -41,7 +46,7 @@ class Responses(AbstractTransform):
         return on_parts(respond, x)
 
     def adjoint_to(self, s: Array, shape: Shape) -> Array:
-        size, colour = self.filters[0].size, self._channel_axis(shape) is not None
+        size, colour = self.filters[0].size, self.channel_axis(shape) is not None
 
         def gather(s: Array) -> Array:
             taps = _along_first(self._matrix(s, colour).T, s)
@@ -56,6 +61,9 @@ class Responses(AbstractTransform):
             "Solve with method=jflex.MMGKS(), which needs none."
         )
 
+    def names_axes(self) -> bool:
+        return self.axes is not None
+
     def is_invertible(self, shape: Shape) -> bool:
         return False
 
@@ -67,10 +75,10 @@ class Responses(AbstractTransform):
 
     def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
         # As if the curvature were even over each filter, which spares a product.
-        channel_axis = self._channel_axis(shape)
+        channel_axis = self.channel_axis(shape)
         energies = jnp.sum(self._kernels(curvature) ** 2, axis=1)
         if channel_axis is None:
-            return adjoint_of(self._slices, shape, _along_first(energies[None], curvature)[0])
+            return adjoint_of(self.slices, shape, _along_first(energies[None], curvature)[0])
         energies = jnp.append(energies / 9, jnp.full(HUE_RESPONSES, 2 / 9, energies.dtype))
         diagonal = _along_first(energies[None], curvature)[0]
         channels = jnp.concatenate([diagonal[:1]] * 3 + [9 * diagonal[1:]])
@@ -79,11 +87,29 @@ class Responses(AbstractTransform):
     def gram_spectrum(
         self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
     ) -> Array:
-        kernels, plane = self._kernels(curvature), self.plane(shape)
+        plane = self.plane(shape)
         sample = curvature[..., :: 1 + shape[plane[0]] // 16, :]
         typical = jnp.exp(jnp.log(sample + jnp.finfo(sample.dtype).tiny).mean((1, 2, 3)))
-        # Σ typical · |k̂|² is the cosine transform of Σ typical · (k ⋆ k).
-        products = matmul(kernels.T, typical[: len(kernels), None] * kernels)
+        spectrum = self.filter_spectrum(typical[: len(self.filters)], frequencies, shape)
+        if (axis := self.channel_axis(shape)) is None:
+            return spectrum
+        hue = typical[-1] * Gradient(axes=plane).gram_bound(frequencies, shape)
+        brightness, hue = spectrum / 3, hue / 3
+        if shape[axis] == 4:
+            return (brightness + 2 * hue) / 3
+        # Across three channels, brightness is frequency zero and hue is the other two.
+        return jnp.where(frequencies[axis] < 1 / 6, brightness, hue)
+
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> None:
+        return None
+
+    def filter_spectrum(
+        self, weights: Array, frequencies: tuple[Array, ...], shape: Shape
+    ) -> Array:
+        """Σ weights · |k̂|² over the filters k, which is the cosine transform of the same sum of
+        their autocorrelations."""
+        kernels, plane = self._kernels(weights), self.plane(shape)
+        products = matmul(kernels.T, weights[:, None] * kernels)
         lagged = matmul(products.ravel(), like(_lags(*self.filters.shape[1:]), products))
         lagged = lagged.reshape(self.filters.shape[1:])
         down, across = (
@@ -91,15 +117,33 @@ class Responses(AbstractTransform):
             for axis, n in zip(plane, lagged.shape, strict=True)
         )
         spectrum = jnp.maximum(matmul(matmul(down, lagged), across.T), eps(lagged) * lagged[0, 0])
-        others = [i for i in range(len(shape)) if i not in plane]
-        if (axis := self._channel_axis(shape)) is None:
-            return jnp.expand_dims(spectrum, others)
-        hue = typical[-1] * (4 - 2 * down[:, 1:2] - 2 * across[None, :, 1])
-        brightness, hue = (jnp.expand_dims(part / 3, others) for part in (spectrum, hue))
-        if shape[axis] == 4:
-            return (brightness + 2 * hue) / 3
-        # Across three channels, brightness is frequency zero and hue is the other two.
-        return jnp.where(frequencies[axis] < 1 / 6, brightness, hue)
+        return jnp.expand_dims(spectrum, [i for i in range(len(shape)) if i not in plane])
+
+    def there_and_back(self, x: Array, fn: Callable[[Array], Array], weights: Array) -> Array:
+        """Ψᵀ diag(weights) fn(Ψx) for a real x and an entrywise fn, over the filters alone.
+
+        It takes a strip of rows at a time, so that the responses never leave the CPU's cache.
+        """
+        extended, fold = jax.vjp(lambda x: self._prepared(x)[0], x)
+        kernels, size = self._kernels(x), self.filters.shape[1:]
+        rows = extended.shape[1] - size[0] + 1
+        strips = math.ceil(rows / max(_STRIP // extended[:, 0].size, size[0]))
+        height, back = math.ceil(rows / strips), (weights[:, None] * kernels).T
+        padded = jnp.pad(extended, [(0, 0), (0, strips * height - rows), (0, 0)])
+
+        def add_strip(total: Array, top: Array) -> tuple[Array, None]:
+            strip, before = (
+                lax.dynamic_slice_in_dim(a, top, height + size[0] - 1, 1) for a in (padded, total)
+            )
+            values = fn(_along_first(kernels, _windows(strip, size, None)))
+            inside = top + lax.broadcasted_iota(top.dtype, values.shape, 2) < rows
+            strip = _overlaid(_along_first(back, jnp.where(inside, values, 0)), size)
+            return lax.dynamic_update_slice_in_dim(total, before + strip, top, 1), None
+
+        tops = height * jnp.arange(strips, dtype=jnp.int32)
+        start = varying(jnp.zeros_like(padded), kernels, weights)
+        total = lax.scan(jax.checkpoint(add_strip, prevent_cse=False), start, tops)[0]
+        return fold(total[:, : extended.shape[1]])[0]
 
     def _kernels(self, x: Array) -> Array:
         """The filters less their means, one to a row."""
@@ -124,22 +168,23 @@ class Responses(AbstractTransform):
             )
         return tuple(axes[-2:])
 
-    def _channel_axis(self, shape: Shape) -> int | None:
+    def channel_axis(self, shape: Shape) -> int | None:
         """The axis of red, green, blue and perhaps alpha, if there is one."""
         plane = self.plane(shape)
         if len(shape) != 3 or not (plane == (0, 1) if self.axes is None else len(self.axes) == 2):
             return None
         return axis if shape[axis := 3 - sum(plane)] in (3, 4) else None
 
-    def _slices(self, x: Array) -> Array:
+    def slices(self, x: Array) -> Array:
+        """x in shape (slices, rows, columns)."""
         x = jnp.moveaxis(x, self.plane(x.shape), (-2, -1))
         return x.reshape(-1, *x.shape[-2:])
 
     def _prepared(self, x: Array) -> tuple[Array, Array | None]:
         """The slices to filter, with their margins; and the gradient of any hue."""
-        slices, hue = self._slices(x), None
-        if self._channel_axis(x.shape) is not None:
-            opponent = _along_first(like(_OPPONENT, x), slices[:3])
+        slices, hue = self.slices(x), None
+        if self.channel_axis(x.shape) is not None:
+            opponent = _along_first(like(OPPONENT, x), slices[:3])
             hue = Gradient(axes=(1, 2))(opponent[1:]).reshape(HUE_RESPONSES, 1, *slices.shape[1:])
             slices = jnp.concatenate([opponent[:1], slices[3:]])
             hue = jnp.pad(hue, [(0, 0), (0, len(slices) - 1), (0, 0), (0, 0)])

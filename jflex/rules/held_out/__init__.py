@@ -1,4 +1,4 @@
-"""Choosing λ, or the stopping step, by the error on data that a trial solve was not shown."""
+"""The rule that asks for cross-validation, and those that its trials hand to the solve."""
 
 from jflex.rules.held_out.rule import HeldOut
 

@@ -16,16 +16,16 @@ from jflex._inputs import Shape
 from jflex._numerics import abs2, inner, like, normalise, random_bits, square_root
 from jflex._problem import Problem
 
-Masks = Bool[Array, "folds kinds *data"]
+Masks = Bool[Array, "folds 2 kinds *data"]
 
 _PARTS = 10  # one part is held out at a time
 _ENOUGH = 200  # held-out data. With fewer in one part, more parts take their turn
 _BAND, _PERIOD = 3, 32  # a band is wider than such errors reach, and narrower than most blurs
 
 
-def split(problem: Problem) -> tuple[Masks, Masks]:
-    """The data that each trial holds out: scattered ones, and then any bands. And for each of
-    those kinds, data like them that it is shown: all of them, and those beside the bands."""
+def folds_of(problem: Problem) -> Masks:
+    """For each trial, its validation data: scattered ones, and then any bands. And for each of
+    those kinds, training data like them: all of them, and those beside the bands."""
     shape, size = problem.b.shape, problem.b.size
     folds = min(math.ceil(_ENOUGH * _PARTS / size), _PARTS, size)
     if folds > 1:  # equal parts matter when they are small
@@ -44,7 +44,7 @@ def split(problem: Problem) -> tuple[Masks, Masks]:
         kinds.append((jnp.where(useful, bands, scattered), shown & (wider | ~useful)))
     live = True if problem.weights is None else (problem.weights > 0)[None, None]
     held, beside = (jnp.stack(masks, axis=1) & live for masks in zip(*kinds, strict=True))
-    return held, beside
+    return jnp.stack([held, beside], axis=1)
 
 
 def _banded_axes(problem: Problem) -> list[int]:

@@ -1,0 +1,163 @@
+"""The alternating direction method of multipliers."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jflex._numerics import anywhere, divide, eps, like, norm, square_root, varying
+from jflex._problem import Problem
+from jflex.methods.admm.grid import Grid, coupled_axes
+from jflex.methods.admm.penalties import penalties_for
+from jflex.methods.admm.split import Split
+from jflex.methods.base import Iterate, Minimiser
+from jflex.methods.common import first_lam
+from jflex.operators.convolution import extend_from_frame
+from jflex.priors.base import evaluate, transform_of
+from jflex.priors.parts import Parts, parts_of
+from jflex.rules.stopping import After, StoppingRule
+
+# Over-relaxation. Any factor below 2 converges, and Boyd and others advise 1.5 to 1.8. The fit
+# takes less, because weights that a noise model renews would feed on its overshoot.
+_RELAXATION, _RELAXATION_OF_THE_FIT = 1.7, 1.3
+# For a prior with a smooth part: the steps before it joins, and then those with it.
+_HEAD_START, _REFINEMENTS = 14, 6
+
+
+class _State(NamedTuple):
+    x: Array
+    Ax: Array  # without the weights
+    fit: Split  # of Ax
+    penalty: Split  # of Ψx. Its ρ and multiplier are over λ, so they hold good when λ changes
+    box: Split | None  # of x, if it has bounds
+    grid: Grid
+    rounding: Array  # the norm of a Ψx that is lost in rounding
+
+
+class ADMM(Minimiser):
+    """The alternating direction method of multipliers, for a `Blur` whose boundary is periodic or
+    unknown. It reaches the minimiser that `MMGKS` does, in steps that cost less than half as much.
+
+    It follows Boyd and others (2011), and splits off Ax as Almeida and Figueiredo (2013) do. So
+    weights, a noise model and bounds each need only a proximal map, entry by entry, and the update
+    of x is a division in Fourier space. It sets its penalty parameters anew at each step.
+
+    x must be real, and `lam` a number or None. It takes any prior on x itself, or on its `Gradient`,
+    Hessian, `DCT` or orthogonal `Wavelet`. If that prior is not convex, prefer `MMGKS`, whose
+    objective falls at every step.
+    """
+
+    takes_bounds = takes_noise = True
+
+    def check(self, problem: Problem) -> None:
+        if cause := obstacle_to_admm(problem):
+            raise ValueError(f"method=ADMM {cause}. Use method=jflex.MMGKS(), or leave it out.")
+
+    def default_stop(self, problem: Problem) -> StoppingRule:
+        if parts_of(problem.prior).smooth is not None:
+            return After(_head_start(problem) + _REFINEMENTS)
+        return super().default_stop(problem)
+
+    def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
+        transform = transform_of(parts_of(problem.prior).sharp)
+        grid = Grid.of(problem, transform)
+        x = _start(problem, grid)
+        Ax, box = grid.blur(x, problem.b.shape), None if problem.bounds is None else Split.at(x)
+        rounding = eps(x) * norm(x) * jnp.sqrt(grid.roughest)
+        state = _State(x, Ax, Split.at(Ax), Split.at(transform(x)), box, grid, rounding)
+        return state, _report(problem, state, jnp.ones((), x.dtype))
+
+    def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
+        x, Ax, fit, penalty, box, grid, rounding = state
+        parts, root = parts_of(problem.prior), _root(problem)
+        lam, smooth_force, smooth_spectrum = _shared_out(problem, parts, state, k)
+
+        # Majorise the fit and the penalty at x, which makes both proximal maps linear.
+        transform, trust = transform_of(parts.sharp), problem.noise_weights(root * Ax)
+        s, weights, target = transform(x), trust * root**2, trust * root * problem.b
+        curvature = evaluate(parts.sharp.curvature, s, k, least=rounding)
+        mu, rho, sigma = penalties_for(weights, s, curvature, lam, grid)
+
+        # Update each split variable, and its multiplier.
+        fit = fit.updated(
+            Ax, mu, lambda v: v + (target - weights * v) / (mu + weights), _RELAXATION_OF_THE_FIT
+        )
+        penalty = penalty.updated(s, rho, lambda v: rho * v / (rho + curvature), _RELAXATION)
+        force = lam * transform.adjoint_to(penalty.force(s, rho), x.shape) + smooth_force
+        spectrum = lam * rho * grid.roughness + smooth_spectrum
+        if box is not None and (bounds := problem.bounds) is not None:
+            box = box.updated(x, sigma, lambda v: jnp.clip(v, *bounds), _RELAXATION)
+            force, spectrum = force + box.force(x, sigma), spectrum + sigma
+
+        # Update x.
+        dx, dAx = grid.solve(fit.force(Ax, mu), force, mu, spectrum)
+        state = _State(x + dx, Ax + dAx, fit, penalty, box, grid, rounding)
+        return state, _report(problem, state, trust)
+
+
+def obstacle_to_admm(problem: Problem) -> str:
+    """Why ADMM cannot solve this problem, or nothing."""
+    transform = transform_of(parts_of(problem.prior).sharp)
+    if problem.lam is None and problem.rule.validation() is None:
+        return "has no projected problem for a rule to choose from, so lam must be a number or None"
+    if jnp.iscomplexobj(problem.x0):
+        return "needs a real x, but b, A, x0 or the transform is complex"
+    match coupled_axes(problem, transform):
+        case None, _:
+            return "solves with FFTs, so A must be a Blur with boundary='periodic' or 'unknown'"
+        case _, None:
+            return f"needs the spectrum of the prior's {type(transform).__name__}, which has none"
+        case blurred, rough if len({*blurred, *rough}) > 3:
+            return "has no FFT for an A and a prior that together reach along more than three axes"
+    return ""
+
+
+def _shared_out(problem: Problem, parts: Parts, state: _State, k: Array) -> tuple[Array, ...]:
+    """λ for the prior's sharp part; and the force and the spectrum of any smooth part.
+
+    That part takes a gradient step inside the update of x, and needs no variable of its own. Half
+    the bound on its Hessian is enough to keep such a step stable (Condat, 2013). Its slope is
+    bounded too, so it cannot drive x away.
+    """
+    lam, smooth, x = first_lam(problem), parts.smooth, state.x
+    if smooth is None:
+        return lam, 0 * lam, 0 * lam
+    joined = (k >= _head_start(problem)) & jnp.logical_not(problem.searching)
+    slope = lax.cond(
+        anywhere(joined),
+        lambda: varying(smooth.slope(x), x),
+        lambda: varying(jnp.zeros_like(x), x, smooth),
+    )
+    bound, share = (
+        smooth.hessian_bound(state.grid.frequencies(), x.shape),
+        jnp.where(joined, lam, 0),
+    )
+    return jnp.where(joined, lam, parts.stand_in * lam), -share * slope, share / 2 * bound
+
+
+def _head_start(problem: Problem) -> int:
+    return min(_HEAD_START, 2 * problem.max_steps // 3)
+
+
+def _root(problem: Problem) -> Array:
+    """The square roots of the weights that the problem's b holds."""
+    return like(1, problem.b) if problem.weights is None else square_root(problem.weights)
+
+
+def _start(problem: Problem, grid: Grid) -> Array:
+    """x0, unless that is constant; or else the data, with their mean for any that are ignored."""
+    root, x0 = jnp.broadcast_to(_root(problem), problem.b.shape), problem.x0
+    mean = divide(jnp.sum(root * problem.b), jnp.sum(root**2))
+    data = jnp.where(root > 0, divide(problem.b, root), mean)
+    # For a PSF that is nowhere negative, this is one over its sum.
+    gain = divide(grid.transfer.ravel()[0].real, grid.strongest)
+    x = extend_from_frame(gain * data, x0.shape)
+    x = jnp.where(jnp.any(x0 != x0.ravel()[0]), x0, x) if problem.warm_start else x
+    return x if problem.bounds is None else jnp.clip(x, *problem.bounds)
+
+
+def _report(problem: Problem, state: _State, trust: Array) -> Iterate:
+    x = state.x if problem.bounds is None else jnp.clip(state.x, *problem.bounds)
+    residual = square_root(trust) * (problem.b - _root(problem) * state.Ax)
+    return Iterate(x, first_lam(problem), norm(residual))

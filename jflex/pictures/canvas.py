@@ -1,0 +1,83 @@
+"""A periodic grid with the picture in its middle, on which pictures share a compiled solve.
+
+Canvases come in few sizes. The picture's own size and the PSF's are then only zeros in arrays:
+outside the frame the data have weight 0, which is what an unknown boundary means.
+"""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex._inputs import Shape, numpy_for
+from jflex.operators.base import ComplexLinear
+from jflex.operators.blur import WRONG_PSF, Blur
+from jflex.operators.convolution import extend_from_frame
+
+_SMALL_PSF = (
+    3  # up to this size a PSF reaches across no band of validation data, and must not seem to
+)
+
+
+def canvas_side(least: int, ndim: int) -> int:
+    """The next of five sizes in each octave that have fast FFTs. Small pictures cost little to
+    solve for beside compiling, so theirs are further apart."""
+    unit = max(2 ** (least.bit_length() - 4), 32 if ndim < 3 else 8)
+    return unit * next(n for n in (*range(1, 11), 12, 14, 16) if n * unit >= least)
+
+
+class Canvas(ComplexLinear):
+    """A periodic blur, of whose x only the `frame` is of interest."""
+
+    blur: Blur
+    frame: Array
+
+    @classmethod
+    def around(cls, blur: Blur) -> Self:
+        """For a blur with an unknown boundary."""
+        shape, sides = list(blur.out_shape), []
+        for axis, size in zip(blur.axes, blur.psf.shape, strict=True):
+            if blur.in_shape[axis] > 1:
+                shape[axis] = canvas_side(blur.in_shape[axis], len(blur.axes))
+            sides.append(shape[axis] if size > _SMALL_PSF else size)
+        margins = [
+            (n // 2 - k // 2, (n - 1) // 2 - (k - 1) // 2)
+            for n, k in zip(sides, blur.psf.shape, strict=True)
+        ]
+        psf = numpy_for(blur.psf).pad(blur.psf, margins)
+        periodic = Blur(psf, shape, boundary="periodic", axes=blur.axes)
+        frame: Any = np.ones(blur.out_shape, bool)
+        return cls(periodic, extend_from_frame(frame, periodic.in_shape, "constant"))
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.blur.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.blur.out_shape
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self.blur(x)
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self.blur.adjoint(y)
+
+    def region_of_interest(self, x: Array) -> Array:
+        return jnp.where(self.frame, x, 0)
+
+    def gram_diagonal(self, weights: Array) -> Array | None:
+        return self.blur.gram_diagonal(weights)
+
+    def gram_spectrum(self) -> Array | None:
+        return self.blur.gram_spectrum()
+
+    def convolution_kernel(self) -> Array:
+        return self.blur.convolution_kernel()
+
+    def periodic_kernel(self) -> Array | None:
+        return self.blur.periodic_kernel()
+
+    def likely_faults(self) -> tuple[str, ...]:
+        return (WRONG_PSF,)

@@ -1,0 +1,96 @@
+"""The transform of a sum of priors."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex._inputs import Shape
+from jflex._numerics import typical
+from jflex.priors.transforms.base import AbstractTransform
+from jflex.priors.transforms.null_space import Mean, Projection
+
+
+class Joined(AbstractTransform):
+    """The coefficients of several transforms, flattened and joined."""
+
+    parts: tuple[AbstractTransform, ...]
+
+    def __call__(self, x: ArrayLike) -> Array:
+        pieces = [part(x).ravel() for part in self.parts]
+        dtype = np.result_type(*(piece.dtype for piece in pieces))
+        return jnp.concatenate([piece.astype(dtype) for piece in pieces])
+
+    def inverse(self, s: ArrayLike) -> Array:
+        raise ValueError("A sum of priors has no inverse transform. Use method=jflex.MMGKS().")
+
+    def names_axes(self) -> bool:
+        return any(part.names_axes() for part in self.parts)
+
+    def is_invertible(self, shape: Shape) -> bool:
+        return False
+
+    def check_shape(self, shape: Shape) -> None:
+        for part in self.parts:
+            part.check_shape(shape)
+
+    def adjoint_to(self, s: Array, shape: Shape) -> Array:
+        return self._total(s, shape, lambda part, piece: part.adjoint_to(piece, shape))
+
+    def null_space(self, x: Array) -> Projection:
+        first, *others = (part.null_space(x) for part in self.parts)
+        alike = isinstance(first, Mean) and all(isinstance(p, Mean) and p == first for p in others)
+        return first if alike else super().null_space(x)
+
+    def gram_diagonal(self, curvature: Array, shape: Shape) -> Array:
+        return self._total(curvature, shape, lambda part, piece: part.gram_diagonal(piece, shape))
+
+    def gram_spectrum(
+        self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
+    ) -> Array | None:
+        pairs = list(
+            zip(
+                self.parts,
+                pieces_of(
+                    curvature, shapes_of(iter(self.parts), jnp.zeros(shape, curvature.dtype))
+                ),
+                strict=True,
+            )
+        )
+        spectra = [part.gram_spectrum(piece, frequencies, shape) for part, piece in pairs]
+        if all(spectrum is None for spectrum in spectra):
+            return None
+        flat = (typical(part.gram_diagonal(piece, shape)) for part, piece in pairs)
+        first, *others = (
+            level if own is None else own for own, level in zip(spectra, flat, strict=True)
+        )
+        return sum(others, first)
+
+    def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array | None:
+        total = jnp.zeros((), frequencies[0].dtype)
+        for part in self.parts:
+            if (bound := part.gram_bound(frequencies, shape)) is None:
+                return None
+            total += bound
+        return total
+
+    def _total(
+        self, s: Array, shape: Shape, fn: Callable[[AbstractTransform, Array], Array]
+    ) -> Array:
+        pieces = pieces_of(s, shapes_of(iter(self.parts), jnp.zeros(shape, s.dtype)))
+        first, *others = (fn(part, piece) for part, piece in zip(self.parts, pieces, strict=True))
+        return sum(others, first)
+
+
+def shapes_of(transforms: Iterator[AbstractTransform], x: Array) -> tuple[Shape, ...]:
+    """The shape of each transform's coefficients."""
+    return tuple(jax.eval_shape(lambda x, T=T: T(x), x).shape for T in transforms)
+
+
+def pieces_of(s: Array, shapes: tuple[Shape, ...]) -> list[Array]:
+    """Joined coefficients, taken apart into these shapes."""
+    pieces = jnp.split(s, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]

@@ -1,0 +1,194 @@
+"""Find λ for a minimiser by continuation: λ falls in stages, and x follows it.
+
+After each stage the trial scores x on the validation data, and it ends once that score has risen.
+Coming from above is also the fastest way to the minimiser for a small λ, so the trial's best x is
+a good start for the solve on all the data. λ is handled as its level, log₂(λ / unit).
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jflex._numerics import anywhere, divide, like, norm, square_root, times, unless_alone, varying
+from jflex._problem import Problem
+from jflex.priors.base import evaluate
+from jflex.priors.parts import stand_in_for
+from jflex.rules.base import Rule, Validation
+from jflex.rules.held_out.chosen import Validated
+from jflex.validation.curve import Curve, chosen_level
+from jflex.validation.trials import Trials
+
+_STAGES = 26  # at most, in a trial
+_LEAP = 3  # the most octaves from one stage to the next
+_PROBE = -7  # a middling level, for the one step that shows how large the errors will be
+_SLOWED = 0.6  # x has followed λ once a step is this share of the stage's mean step
+_LAG = 0.375  # octaves: when a stage ends, x still lies about this far behind λ
+_CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
+_UNCHANGED = 0.003  # a change in the log of the training error that counts as none
+# A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
+# the validation error much less than it harms x. So the score charges this for a closer fit.
+_CLOSER_FIT = 0.055
+# The solve may stop at a step that moves x by this share of what halving λ did.
+_NEGLIGIBLE, _TOLERANCES = 0.07, (2e-4, 5e-3)
+
+
+class _Stage(NamedTuple):
+    """Where the present stage began."""
+
+    number: Array
+    level: Array
+    steps: Array
+    x: Array
+    errors: Array
+    prediction: Array | None  # kept only if the score is a deviance
+    raised: Array  # whether this trial has begun again from a larger λ
+
+
+class _Search(NamedTuple):
+    stage: _Stage
+    curve: Curve
+    best: Array  # this trial's x of the least score
+    earlier: Array  # the sum of those of the trials before it
+    informative: Array  # whether λ ever changed the validation error
+    level: Array  # the choice of the trials so far
+    tolerance: Array
+
+
+class Continuation(Trials):
+    """The trials of a minimiser. If `resumes`, the solve goes on from their x, and else from x0."""
+
+    def __init__(self, problem: Problem, options: Validation, resumes: bool) -> None:
+        super().__init__(problem)
+        self.options, self.resumes = options, resumes
+        self.deviance = problem.noise is not None and not problem.noise.majorises
+        self.guide = dataclasses.replace(problem, prior=stand_in_for(problem.prior))
+        # A λ in the problem's units: the one that weighs a first guess at x as much as b.
+        unit = self._balance(self.guide.rough_solution(), norm(self.guide.centred()[1]))
+        self.unit = jnp.where(unit > 0, unit, 1)
+        # Steps are cheap where data are few, and such problems are often badly conditioned.
+        self.least_steps = 2 + self.trials
+
+    def first(self) -> tuple[Any, _Search]:
+        x, zero, no = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale), jnp.array(False)
+        errors, count = jnp.zeros(self.folds.shape[1:3], zero.dtype), jnp.int32(0)
+        prediction = jnp.zeros_like(self.problem.b) if self.deviance else None
+        stage = _Stage(count, zero, count, x, errors, prediction, no)
+        search = _Search(stage, Curve.empty(errors[0]), x, x, no, zero, zero + _TOLERANCES[1])
+        known = self.options.known
+        return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
+
+    def rule(self, searching: Array, search: _Search) -> Rule:
+        safety, known = self.options
+        lam = self.unit * jnp.exp2(jnp.where(searching, search.stage.level, search.level))
+        lam *= jnp.where(searching, 1, safety)
+        lam = lam if known is None else jnp.where(known < 0, lam, known)
+        return Validated(lam, search.tolerance)
+
+    def entered(self, phase: Any, search: _Search) -> tuple[Problem, _Search]:
+        stage = search.stage
+        stage = stage._replace(
+            number=jnp.full_like(stage.number, -1),
+            level=jnp.full_like(stage.level, _PROBE),
+            steps=jnp.zeros_like(stage.steps),
+            raised=jnp.zeros_like(stage.raised),
+        )
+        curve, earlier = search.curve.pooled(), search.earlier + search.best
+        count = self.trials * self.counts(phase)[0, 0]
+        level = chosen_level(curve, self.trials, _CHANCE * lax.rsqrt(jnp.maximum(count, 1))) + _LAG
+        # If no λ made a difference the data say nothing of the noise, and are taken as they are.
+        level = jnp.where(search.informative, level, -jnp.inf)
+        search = search._replace(stage=stage, curve=curve, earlier=earlier, level=level)
+        problem = self.posed(phase, search)
+        if self.resumes:
+            tried = (phase == self.trials) & (stage.errors[0, 0] > 0)
+            x0 = jnp.where(tried, earlier / self.trials, problem.x0)
+            problem = dataclasses.replace(problem, x0=x0, warm_start=True)
+        return problem, search
+
+    def observed(
+        self, phase: Array, search: _Search, steps: Array, old: Array, new: Array, ended: Array
+    ) -> tuple[_Search, Array]:
+        stage, least = search.stage, self.least_steps
+        taken, move = steps - stage.steps, norm(new - stage.x)
+        slowed = ~(least * norm(new - old) > _SLOWED * move) | (taken >= 4 * least)
+        # The first stage must also outlast the easy penalties that a prior may begin with.
+        due = (stage.number < 0) | (slowed & (taken >= least + 3 * (stage.number == 0)))
+
+        def next_stage() -> tuple[_Search, Array]:
+            scored, over = self._scored(phase, search, steps, new, move)
+            chosen = jax.tree.map(lambda a, b: jnp.where(unless_alone(due), a, b), scored, search)
+            return varying((chosen, over & due), search)
+
+        return lax.cond(anywhere(due), next_stage, lambda: varying((search, due & False), search))
+
+    def _scored(
+        self, phase: Array, search: _Search, steps: Array, x: Array, move: Array
+    ) -> tuple[_Search, Array]:
+        """The search once a stage has ended at x, and whether that ends the trial."""
+        stage, prediction = search.stage, self.predicted(x)
+        errors = self.errors(phase, prediction)
+        chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts(phase)[0, 0], 1))
+        validation, training = self._changes(phase, stage, errors, prediction)
+        change = validation - (0 if self.deviance else _CLOSER_FIT * training)
+        # Overfitting shows as a closer fit. Without one, a smaller λ only takes away bias.
+        harmless = (jnp.abs(training) < _UNCHANGED) & (change < chance)
+        change = jnp.where(harmless, jnp.minimum(change, -_UNCHANGED / 10), change)
+        curve = search.curve.extended(stage.level, change, stage.number < 0)
+
+        # A rise that the training data share is no overfitting. It comes of a model that is not
+        # exact, and ends the trial only if it is large.
+        risen = ~(curve.rise[0] <= jnp.where(training[0] < 0, chance, 10 * chance))
+        # If the second stage is already worse than the first, the best λ may lie above both.
+        again = (curve.count == 2) & (change[0] > 0) & ~stage.raised
+        level = self._next_level(stage, x, errors, validation[0] < 0.9 * training[0])
+        level = jnp.where(again, search.curve.levels[-1] + _LEAP, level)
+        over = ~again & (risen | (stage.number >= _STAGES) | ~curve.spans(level))
+
+        per_octave = move / jnp.maximum(search.curve.levels[-1] - stage.level, 1)
+        tolerance = jnp.clip(_NEGLIGIBLE * divide(per_octave, norm(x - x.mean())), *_TOLERANCES)
+        prediction = prediction if self.deviance else None
+        search = search._replace(
+            stage=_Stage(
+                stage.number + 1, level, steps, x, errors, prediction, stage.raised | again
+            ),
+            curve=curve._replace(count=jnp.where(again, 0, curve.count)),
+            best=jnp.where(curve.rise[0] <= 0, x, search.best),
+            informative=search.informative | ((stage.number >= 0) & (validation[0] != 0)),
+            tolerance=tolerance,
+        )
+        return search, over
+
+    def _changes(self, phase: Array, stage: _Stage, errors: Array, prediction: Array) -> Array:
+        """How much the log of each error rose during the stage.
+
+        An absolute error favours the median, which for skewed noise such as counts is not the
+        mean. So there this is the rise of half the mean deviance, by the midpoint rule.
+        """
+        if stage.prediction is None:
+            return jnp.log(jnp.where(errors * stage.errors > 0, divide(errors, stage.errors), 1))
+        middle = (prediction + stage.prediction) / 2
+        slope = times(self.problem.noise_weights(middle), middle - self.problem.b)
+        return self.means(phase, (slope.conj() * (prediction - stage.prediction)).real)
+
+    def _next_level(self, stage: _Stage, x: Array, errors: Array, far: Array) -> Array:
+        """The best λ is still `far` while validation data gain nearly as much as training data.
+        And it lies below the λ at which fit and penalty would balance, were the error all noise."""
+        count = jnp.minimum(self.problem.data_size, x.size)
+        misfit = errors[0, 0] * jnp.sqrt(count) * (1 if self.deviance else self.scale)
+        ceiling = jnp.round(jnp.log2(self._balance(x, misfit) / self.unit))
+        ceiling = jnp.where(jnp.isfinite(ceiling), jnp.minimum(ceiling, 0), 0)
+        # A penalty that curves down lets go of the noise all at once, so it needs shorter strides.
+        stride = like(jnp.where(far & (stage.number > 0), 2, 1), ceiling)
+        stride /= 2 if self.guide.prior.curves_down() else 1
+        lower = jnp.clip(ceiling, stage.level - _LEAP, stage.level - stride)
+        return jnp.where(stage.number < 0, ceiling, lower)
+
+    def _balance(self, x: Array, misfit: Array) -> Array:
+        """The λ at which the penalty's majorant at x equals misfit²."""
+        s = self.guide.transform(x)
+        curvature = evaluate(self.guide.prior.curvature, s, jnp.zeros((), jnp.int32))
+        return divide(misfit, norm(times(square_root(curvature), s))) ** 2

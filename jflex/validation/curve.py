@@ -1,0 +1,84 @@
+"""The validation score as a function of λ, pooled over the folds.
+
+Trials stop at different levels of λ, so each one's scores are interpolated onto one grid.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jflex._numerics import divide, like
+
+# λ stays on this grid, so a small change of b leaves it alone, and a derivative may take it as fixed.
+_LEVELS = np.arange(4, -36, -1 / 8)
+
+
+class Curve(NamedTuple):
+    """Scores have a column for each kind of validation data. Only their differences matter."""
+
+    count: Array  # of this trial's stages
+    levels: Array  # of the last three
+    scores: Array
+    least: Array
+    own: Array  # this trial's scores on the grid; past its ends, the nearest one repeats
+    covered: Array  # the part of the grid between its ends
+    total: Array  # the sums of those two over the trials before it
+    coverage: Array
+
+    @classmethod
+    def empty(cls, score: Array) -> Self:
+        zero, grid = jnp.zeros_like(score), jnp.zeros(len(_LEVELS), score.dtype)
+        table = jnp.zeros((len(_LEVELS), len(score)), score.dtype)
+        return cls(jnp.int32(0), grid[:3], table[:3], zero, table, grid, table, grid)
+
+    @property
+    def rise(self) -> Array:
+        """How far the latest scores are above the least."""
+        return self.scores[-1] - self.least
+
+    def spans(self, level: Array) -> Array:
+        return level > float(_LEVELS[-1])
+
+    def extended(self, level: Array, change: Array, ignored: Array) -> Self:
+        """With one more stage, whose scores differ from the last one's by `change`."""
+        first, grid = self.count == 0, like(_LEVELS, level)
+        score = jnp.where(first, 0, self.scores[-1] + change)
+        levels = jnp.where(first, level, jnp.append(self.levels[1:], level))
+        scores = jnp.where(first, 0, jnp.concatenate([self.scores[1:], score[None]]))
+
+        # Newton's form of the parabola through the last three, or of the line through two.
+        (a, b, c), t = levels, jnp.maximum(grid, level)[:, None]
+        upper, lower = divide(scores[1] - scores[0], b - a), divide(scores[2] - scores[1], c - b)
+        bend = jnp.where(a > b, divide(lower - upper, c - a), 0)
+        values = score[None] + (t - c) * (lower[None] + (t - b) * bend[None])
+        own = jnp.where((grid <= (a + b) / 2)[:, None], values, jnp.where(first, 0, self.own))
+        return self._replace(
+            count=jnp.where(ignored, 0, self.count + 1),
+            levels=levels,
+            scores=scores,
+            least=jnp.where(first, 0, jnp.minimum(self.least, score)),
+            own=own,
+            covered=jnp.where((level <= grid) & (grid <= b), 1, jnp.where(first, 0, self.covered)),
+        )
+
+    def pooled(self) -> Self:
+        """With this trial added to the total, and room for the next."""
+        total, coverage = self.total + self.own, self.coverage + self.covered
+        return self._replace(count=jnp.zeros_like(self.count), total=total, coverage=coverage)
+
+
+def chosen_level(curve: Curve, trials: int, chance: Array) -> Array:
+    """The level of the least pooled score, among those that half the trials covered.
+
+    If the bands' score rises by more than `chance` and wants a larger λ than the scattered data's,
+    they have met errors that neighbours share. Some of those reach even into the bands, so this
+    goes half as far again in that direction, by at most an octave.
+    """
+    counted = 2 * curve.coverage >= trials
+    scores = jnp.where(counted[:, None], curve.total / trials, jnp.inf)
+    best = like(_LEVELS, chance)[jnp.argmin(scores, axis=0)]
+    last = scores[len(_LEVELS) - 1 - jnp.argmax(counted[::-1]), -1]
+    excess = jnp.where(last > scores[:, -1].min() + chance, jnp.maximum(best[-1] - best[0], 0), 0)
+    return best[0] + excess + jnp.minimum(excess / 2, 1)
