@@ -1,12 +1,14 @@
 """Compile a solve once for each kind of problem, whatever its arguments hold."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jaxtyping import PyTree
 
@@ -25,7 +27,11 @@ def call_compiled(solve: Callable[..., Solution], *arguments: PyTree, **static: 
         return call_with_automatic_sharding(functools.partial(run, solve, static), *arguments)
 
     if not has_hosts(arguments):
-        return call(_run_compiled, arguments)
+        quickly = not static["differentiable"] and getattr(arguments[0], "compiles_quickly", False)
+        with _caching_all():
+            return call(
+                _run_compiled_quickly if quickly and _can_hurry() else _run_compiled, arguments
+            )
     if is_traced(jnp.zeros(()) + 0):  # the caller's own `jit` holds them, for as long as it lives
         return call(
             _run, jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
@@ -42,6 +48,31 @@ def _run(solve: Callable[..., Solution], static: dict[str, Any], *arguments: PyT
 
 
 _run_compiled = eqx.filter_jit(_run)
+# XLA's older code generator takes a third less time, and is nearly as good at the loops of a blur.
+# It is far worse at a projector's, so an operator must ask for it.
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_run_compiled_quickly = eqx.filter_jit(_run, compiler_options=_QUICKLY)  # type: ignore[call-overload]
+
+
+@functools.cache
+def _can_hurry() -> bool:
+    """Whether this is an XLA whose older code generator has been measured."""
+    return jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.")
+
+
+@contextlib.contextmanager
+def _caching_all() -> Iterator[None]:
+    """Have JAX's disk cache, if there is one, keep a solve even if it compiled in under a second,
+    which is JAX's default threshold. One that the user has changed is left alone."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    lowered = bool(jax.config.jax_compilation_cache_dir) and getattr(jax.config, name) == 1
+    if lowered:
+        jax.config.update(name, 0)
+    try:
+        yield
+    finally:
+        if lowered:
+            jax.config.update(name, 1.0)
 
 
 def _for_jit(leaf: Any) -> Any:

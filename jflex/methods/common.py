@@ -5,11 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex._inputs import as_array, fit_shape
-from jflex._numerics import at_precision, like, norm
+from jflex._numerics import at_precision, divide, like, norm, square_root
 from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.methods.base import Method
 from jflex.operators.base import Operator
+from jflex.operators.convolution import extend_from_frame
 from jflex.priors.transforms import Synthesis
 
 
@@ -26,6 +27,24 @@ def first_lam(problem: Problem) -> Array:
 def first_residual(problem: Problem) -> Array:
     """b − A x0."""
     return problem.b - problem.A(problem.x0) if problem.warm_start else problem.b
+
+
+def root_weights(problem: Problem) -> Array:
+    """The square roots of the weights that the problem's A and b hold."""
+    return like(1, problem.b.real) if problem.weights is None else square_root(problem.weights)
+
+
+def less_mean(problem: Problem) -> tuple[Array, Array]:
+    """The problem's b, less the weighted mean of the data; and that mean."""
+    root = like(jnp.broadcast_to(root_weights(problem), problem.b.shape), problem.b)
+    mean = divide(jnp.sum(root * problem.b), jnp.sum(root * root))
+    return problem.b - mean * root, mean
+
+
+def data_as_image(problem: Problem) -> Array:
+    """The data of a convolution in the shape of x, with their mean for any that are ignored."""
+    centred, mean = less_mean(problem)
+    return extend_from_frame(mean + divide(centred, root_weights(problem)), problem.x0.shape)
 
 
 def target_of(problem: Problem) -> Array:

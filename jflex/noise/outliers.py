@@ -25,9 +25,8 @@ class Outliers(NoiseModel):
     def weights(self, context: NoiseContext) -> Array:
         root = jnp.sqrt(jnp.where(context.weights > 0, context.weights, 1))
         residual = times(root, context.data - context.prediction)
-        squares, leeway = (
-            abs2(divide(r, norm(residual))) for r in (residual, root * _leeway(context))
-        )
+        per_norm = divide(jnp.ones((), root.dtype), norm(residual))
+        squares, leeway = abs2(times(per_norm, residual)), (per_norm * root * _leeway(context)) ** 2
         return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * _squared_scale(squares) + leeway))
 
 
@@ -40,10 +39,10 @@ def _leeway(context: NoiseContext) -> Array:
     data, prediction = (
         jnp.abs(y) if jnp.iscomplexobj(y) else y for y in (context.data, context.prediction)
     )
-    live = context.weights > 0
-    count = jnp.maximum(like(live, data).sum(), 1)
+    live = like(context.weights > 0, data)
+    count = jnp.maximum(live.sum(), 1)
     mean = prediction.sum() / count
-    deviation = norm(jnp.where(live, prediction - mean, 0)) / jnp.sqrt(count)
+    deviation = norm(live * (prediction - mean)) / jnp.sqrt(count)
     return jnp.maximum(jnp.minimum(data, prediction) - mean - 2 * deviation, 0) / 2
 
 
@@ -52,16 +51,11 @@ def _squared_scale(squares: Array) -> Array:
 
     Data that are ignored, or fitted exactly, say nothing of the scale and do not count.
     """
-    counts = squares > eps(squares) ** 2 / squares.size
-    count = jnp.maximum(like(counts, squares).sum(), 1)
-    squares = jnp.where(counts, squares, 1)
-
-    def mean(values: Array) -> Array:
-        return jnp.where(counts, values, 0).sum() / count
-
-    scale = jnp.exp(mean(jnp.log(squares)))
+    counts = like(squares > eps(squares) ** 2 / squares.size, squares)
+    count, squares = jnp.maximum(counts.sum(), 1), counts * squares
+    scale = jnp.exp(jnp.log(squares + (1 - counts)).sum() / count)
     for _ in range(2):  # Newton's method in log s²
         share = squares / (squares + scale)
-        step = divide(mean(share - 0.5), mean(share * (1 - share)))
-        scale *= jnp.exp(jnp.clip(step, -2, 2))
+        total = share.sum()
+        scale *= jnp.exp(jnp.clip(divide(total - count / 2, total - (share * share).sum()), -2, 2))
     return scale

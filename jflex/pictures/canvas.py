@@ -4,7 +4,7 @@ Canvases come in few sizes. The picture's own size and the PSF's are then only z
 outside the frame the data have weight 0, which is what an unknown boundary means.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,8 @@ class Canvas(ComplexLinear):
 
     blur: Blur
     frame: Array
+
+    compiles_quickly: ClassVar[bool] = True  # see `loop/compile.py`
 
     @classmethod
     def around(cls, blur: Blur) -> Self:

@@ -14,7 +14,7 @@ from jflex.rules.held_out import HeldOut
 
 _SOFTNESS = 0.07  # of TV alone: a specimen shades gently where a phantom is flat
 # A measured PSF is never exact, and x can hide its errors from held-out data.
-_SAFETY, _SAFETY_OF_THE_PAIR = 1.4, 1.0
+_SAFETY, _SAFETY_OF_THE_PAIR = 1.6, 1.0
 
 
 def with_defaults(options: dict[str, Any], sides: list[int]) -> dict[str, Any]:

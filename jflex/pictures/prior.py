@@ -17,7 +17,7 @@ from jflex.priors.transforms.responses import OPPONENT, Responses
 
 _LATER = 2  # the experts let go this much later than in denoising, with the same greatest slope
 _TV_STRENGTH, _TV_SMOOTHING = 30, 0.3  # for a gradient in units of τ
-_STAND_IN = 2.6  # TV alone needs about this many times the weight that it has beside the experts
+_STAND_IN = 2.2  # TV alone needs about this many times the weight that it has beside the experts
 
 
 class ExpertsAndTV(FieldOfExperts):

@@ -28,8 +28,8 @@ def unexplained(problem: Problem, x: Array) -> Array:
     share = jnp.maximum(_wild_share(jnp.abs(r), counted, slack), _shared_share(r, slack))
 
     flat = normalise(root if problem.weights is None else root * square_root(problem.weights))[0]
-    b = times(root, problem.b)
-    signal = norm(b - inner(like(flat, b), b) * like(flat, b))
+    b, flat = times(root, problem.b), like(flat, problem.b)
+    signal = norm(b - inner(flat, b) * flat)
     size = jnp.sqrt(share) * divide(misfit, jnp.maximum(signal, 1e-4 * norm(b)))
     if problem.noise is not None:
         return (share > 0.05) & (size > 0.05)

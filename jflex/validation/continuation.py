@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from jflex._numerics import anywhere, divide, like, norm, square_root, times, unless_alone, varying
 from jflex._problem import Problem
+from jflex.methods.common import data_as_image, less_mean
 from jflex.priors.base import evaluate
 from jflex.priors.parts import stand_in_for
 from jflex.rules.base import Rule, Validation
@@ -25,8 +26,8 @@ from jflex.validation.trials import Trials
 _STAGES = 26  # at most, in a trial
 _LEAP = 3  # the most octaves from one stage to the next
 _PROBE = -7  # a middling level, for the one step that shows how large the errors will be
-_SLOWED = 0.6  # x has followed λ once a step is this share of the stage's mean step
-_LAG = 0.375  # octaves: when a stage ends, x still lies about this far behind λ
+_SLOWED = 0.75  # x has followed λ once a step is this share of the stage's mean step
+_LAG = 0.125  # octaves: when a stage ends, x still lies about this far behind λ
 _CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
 # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
@@ -67,8 +68,9 @@ class Continuation(Trials):
         self.deviance = problem.noise is not None and not problem.noise.majorises
         self.guide = dataclasses.replace(problem, prior=stand_in_for(problem.prior))
         # A λ in the problem's units: the one that weighs a first guess at x as much as b.
-        unit = self._balance(self.guide.rough_solution(), norm(self.guide.centred()[1]))
+        unit = self._balance(*_first_guess(self.guide))
         self.unit = jnp.where(unit > 0, unit, 1)
+        self.chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts[:, 0, 0].mean(), 1))
         # Steps are cheap where data are few, and such problems are often badly conditioned.
         self.least_steps = 2 + self.trials
 
@@ -97,8 +99,7 @@ class Continuation(Trials):
             raised=jnp.zeros_like(stage.raised),
         )
         curve, earlier = search.curve.pooled(), search.earlier + search.best
-        count = self.trials * self.counts(phase)[0, 0]
-        level = chosen_level(curve, self.trials, _CHANCE * lax.rsqrt(jnp.maximum(count, 1))) + _LAG
+        level = chosen_level(curve, self.trials, self.chance / self.trials**0.5) + _LAG
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
         level = jnp.where(search.informative, level, -jnp.inf)
         search = search._replace(stage=stage, curve=curve, earlier=earlier, level=level)
@@ -131,17 +132,16 @@ class Continuation(Trials):
         """The search once a stage has ended at x, and whether that ends the trial."""
         stage, prediction = search.stage, self.predicted(x)
         errors = self.errors(phase, prediction)
-        chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts(phase)[0, 0], 1))
         validation, training = self._changes(phase, stage, errors, prediction)
         change = validation - (0 if self.deviance else _CLOSER_FIT * training)
         # Overfitting shows as a closer fit. Without one, a smaller λ only takes away bias.
-        harmless = (jnp.abs(training) < _UNCHANGED) & (change < chance)
+        harmless = (jnp.abs(training) < _UNCHANGED) & (change < self.chance)
         change = jnp.where(harmless, jnp.minimum(change, -_UNCHANGED / 10), change)
         curve = search.curve.extended(stage.level, change, stage.number < 0)
 
         # A rise that the training data share is no overfitting. It comes of a model that is not
         # exact, and ends the trial only if it is large.
-        risen = ~(curve.rise[0] <= jnp.where(training[0] < 0, chance, 10 * chance))
+        risen = ~(curve.rise[0] <= jnp.where(training[0] < 0, self.chance, 10 * self.chance))
         # If the second stage is already worse than the first, the best λ may lie above both.
         again = (curve.count == 2) & (change[0] > 0) & ~stage.raised
         level = self._next_level(stage, x, errors, validation[0] < 0.9 * training[0])
@@ -192,3 +192,12 @@ class Continuation(Trials):
         s = self.guide.transform(x)
         curvature = evaluate(self.guide.prior.curvature, s, jnp.zeros((), jnp.int32))
         return divide(misfit, norm(times(square_root(curvature), s))) ** 2
+
+
+def _first_guess(problem: Problem) -> tuple[Array, Array]:
+    """A blurred likeness of x, and the norm of b less the offset that the prior ignores."""
+    kernel, shape = problem.unweighted.convolution_kernel(), problem.x0.shape
+    if kernel is None or len(shape) != problem.b.ndim or problem.transform.is_invertible(shape):
+        return problem.rough_solution(), norm(problem.centred()[1])
+    # The data of a blur are such a likeness, and need no product to be compiled.
+    return divide(data_as_image(problem), jnp.abs(kernel).sum()), norm(less_mean(problem)[0])

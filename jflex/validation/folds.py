@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jflex._inputs import Shape
-from jflex._numerics import abs2, inner, like, normalise, random_bits, square_root
+from jflex._numerics import like, norm, random_bits
 from jflex._problem import Problem
+from jflex.methods.common import less_mean
 
 Masks = Bool[Array, "folds 2 kinds *data"]
 
@@ -57,12 +58,8 @@ def _banded_axes(problem: Problem) -> list[int]:
 
 def _representative(problem: Problem, bands: Array) -> Array:
     """Whether the bands cross what there is to see, which a lone object may lie between."""
-    root = (
-        jnp.ones_like(problem.b.real) if problem.weights is None else square_root(problem.weights)
-    )
-    flat = like(normalise(root)[0], problem.b)
-    power = abs2(normalise(problem.b - inner(flat, problem.b) * flat)[0])
-    return jnp.where(bands, power, 0).sum() > like(bands, power).mean() / 5
+    centred, share = less_mean(problem)[0], like(bands, problem.b)
+    return norm(share * centred) > jnp.sqrt(share.real.mean() / 5) * norm(centred)
 
 
 def _bands(shape: Shape, axes: list[int], extra: int) -> Array:

@@ -25,6 +25,7 @@ class Trials(Phases, abc.ABC):
         super().__init__(problem)
         self.folds, self.scale = folds_of(problem), norm(problem.b)
         self.trials = len(self.folds)
+        self.counts = like(self.folds, self.scale).sum(tuple(range(3, self.folds.ndim)))
 
     @abc.abstractmethod
     def rule(self, searching: Array, search: PyTree) -> Rule:
@@ -32,7 +33,9 @@ class Trials(Phases, abc.ABC):
 
     def posed(self, phase: Any, search: PyTree) -> Problem:
         searching = jnp.asarray(phase < self.trials)
-        problem = self.problem.weighted(~(searching & self._fold(phase)[0].any(axis=0)))
+        problem = self.problem.weighted(
+            ~(searching & self.folds[self._index(phase), 0].any(axis=0))
+        )
         return dataclasses.replace(problem, rule=self.rule(searching, search), searching=searching)
 
     def concluded(self, search: PyTree) -> Problem:
@@ -43,14 +46,9 @@ class Trials(Phases, abc.ABC):
 
     def means(self, phase: Array, values: Array) -> Array:
         """Of one value for each datum, in the shape of errors."""
-        masks = self._fold(phase)
+        masks = self.folds[self._index(phase)]
         totals = jnp.where(masks, values[None, None], 0).sum(tuple(range(2, masks.ndim)))
-        return divide(totals, self.counts(phase))
-
-    def counts(self, phase: Array) -> Array:
-        """How many data stand behind each error."""
-        masks = self._fold(phase)
-        return like(masks, self.scale).sum(tuple(range(2, masks.ndim)))
+        return divide(totals, self.counts[self._index(phase)])
 
     def errors(self, phase: Array, prediction: Array) -> Array:
         """The mean absolute errors over ‖b‖, which a few wild data hardly change.
@@ -67,5 +65,5 @@ class Trials(Phases, abc.ABC):
             phase, times(square_root(self.problem.noise_weights(prediction)), residual)
         )
 
-    def _fold(self, phase: Any) -> Array:
-        return self.folds[0 if self.trials == 1 else jnp.minimum(phase, self.trials - 1)]
+    def _index(self, phase: Any) -> Any:
+        return 0 if self.trials == 1 else jnp.minimum(phase, self.trials - 1)

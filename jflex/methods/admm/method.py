@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import anywhere, divide, eps, like, norm, square_root, varying
+from jflex._numerics import anywhere, divide, eps, norm, square_root, varying
 from jflex._problem import Problem
 from jflex.methods.admm.grid import Grid, coupled_axes
 from jflex.methods.admm.penalties import penalties_for
 from jflex.methods.admm.split import Split
+from jflex.methods.admm.trust import Trust
 from jflex.methods.base import Iterate, Minimiser
-from jflex.methods.common import first_lam
-from jflex.operators.convolution import extend_from_frame
+from jflex.methods.common import data_as_image, first_lam, root_weights
 from jflex.priors.base import evaluate, transform_of
 from jflex.priors.parts import Parts, parts_of
 from jflex.rules.stopping import After, StoppingRule
@@ -31,6 +31,7 @@ class _State(NamedTuple):
     fit: Split  # of Ax
     penalty: Split  # of Ψx. Its ρ and multiplier are over λ, so they hold good when λ changes
     box: Split | None  # of x, if it has bounds
+    trust: Trust
     grid: Grid
     rounding: Array  # the norm of a Ψx that is lost in rounding
 
@@ -65,19 +66,20 @@ class ADMM(Minimiser):
         x = _start(problem, grid)
         Ax, box = grid.blur(x, problem.b.shape), None if problem.bounds is None else Split.at(x)
         rounding = eps(x) * norm(x) * jnp.sqrt(grid.roughest)
-        state = _State(x, Ax, Split.at(Ax), Split.at(transform(x)), box, grid, rounding)
-        return state, _report(problem, state, jnp.ones((), x.dtype))
+        trust = Trust.at_first(problem)
+        state = _State(x, Ax, Split.at(Ax), Split.at(transform(x)), box, trust, grid, rounding)
+        return state, _report(problem, state)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
-        x, Ax, fit, penalty, box, grid, rounding = state
-        parts, root = parts_of(problem.prior), _root(problem)
+        x, Ax, fit, penalty, box, trust, grid, rounding = state
+        parts, root = parts_of(problem.prior), root_weights(problem)
         lam, smooth_force, smooth_spectrum = _shared_out(problem, parts, state, k)
 
         # Majorise the fit and the penalty at x, which makes both proximal maps linear.
-        transform, trust = transform_of(parts.sharp), problem.noise_weights(root * Ax)
-        s, weights, target = transform(x), trust * root**2, trust * root * problem.b
+        transform, trust = transform_of(parts.sharp), trust.renewed(problem, root * Ax, k)
+        s, weights, target = transform(x), trust.weights * root**2, trust.weights * root * problem.b
         curvature = evaluate(parts.sharp.curvature, s, k, least=rounding)
-        mu, rho, sigma = penalties_for(weights, s, curvature, lam, grid)
+        mu, rho, sigma = penalties_for(trust.typical, s, curvature, lam, grid)
 
         # Update each split variable, and its multiplier.
         fit = fit.updated(
@@ -92,8 +94,8 @@ class ADMM(Minimiser):
 
         # Update x.
         dx, dAx = grid.solve(fit.force(Ax, mu), force, mu, spectrum)
-        state = _State(x + dx, Ax + dAx, fit, penalty, box, grid, rounding)
-        return state, _report(problem, state, trust)
+        state = _State(x + dx, Ax + dAx, fit, penalty, box, trust, grid, rounding)
+        return state, _report(problem, state)
 
 
 def obstacle_to_admm(problem: Problem) -> str:
@@ -140,24 +142,15 @@ def _head_start(problem: Problem) -> int:
     return min(_HEAD_START, 2 * problem.max_steps // 3)
 
 
-def _root(problem: Problem) -> Array:
-    """The square roots of the weights that the problem's b holds."""
-    return like(1, problem.b) if problem.weights is None else square_root(problem.weights)
-
-
 def _start(problem: Problem, grid: Grid) -> Array:
-    """x0, unless that is constant; or else the data, with their mean for any that are ignored."""
-    root, x0 = jnp.broadcast_to(_root(problem), problem.b.shape), problem.x0
-    mean = divide(jnp.sum(root * problem.b), jnp.sum(root**2))
-    data = jnp.where(root > 0, divide(problem.b, root), mean)
-    # For a PSF that is nowhere negative, this is one over its sum.
-    gain = divide(grid.transfer.ravel()[0].real, grid.strongest)
-    x = extend_from_frame(gain * data, x0.shape)
-    x = jnp.where(jnp.any(x0 != x0.ravel()[0]), x0, x) if problem.warm_start else x
+    """x0, unless that is constant; or else the data, over the PSF's sum if that is a blur's."""
+    gain, x0 = divide(grid.transfer.ravel()[0].real, grid.strongest), problem.x0
+    x = gain * data_as_image(problem)
+    x = jnp.where(x0.max() > x0.min(), x0, x) if problem.warm_start else x
     return x if problem.bounds is None else jnp.clip(x, *problem.bounds)
 
 
-def _report(problem: Problem, state: _State, trust: Array) -> Iterate:
+def _report(problem: Problem, state: _State) -> Iterate:
     x = state.x if problem.bounds is None else jnp.clip(state.x, *problem.bounds)
-    residual = square_root(trust) * (problem.b - _root(problem) * state.Ax)
+    residual = square_root(state.trust.weights) * (problem.b - root_weights(problem) * state.Ax)
     return Iterate(x, first_lam(problem), norm(residual))

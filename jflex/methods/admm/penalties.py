@@ -3,14 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import abs2, divide, eps, like, norm
+from jflex._numerics import abs2, divide, eps, norm
 from jflex.methods.admm.grid import Grid
 
 
 def penalties_for(
-    weights: Array, s: Array, curvature: Array, lam: Array, grid: Grid
+    weight: Array, s: Array, curvature: Array, lam: Array, grid: Grid
 ) -> tuple[Array, Array, Array]:
     """The parameters for the splits of Ax, of s = Ψx, and of x; the second is over λ.
+    `weight` is that of a typical datum.
 
     A split converges fastest when its parameter lies between the curvatures on its two sides. For
     Ψx that is the penalty's curvature along s itself. The other two lie between the curvature of
@@ -19,9 +20,6 @@ def penalties_for(
     along = jnp.sum(curvature * abs2(divide(s, norm(s))))
     rho = jnp.where(along > 0, along, curvature.ravel()[0])  # at s = 0, all are alike
 
-    counted = weights > 0
-    logs = jnp.log(jnp.where(counted, weights, 1))
-    weight = jnp.exp(divide(logs.sum(), like(counted, logs).sum()))  # their geometric mean
     fit = weight * grid.strongest
     # A picture's detail lies at frequencies where the penalty has a small part of its full effect.
     third = jnp.cbrt(jnp.clip(divide(lam * rho * grid.roughest / 36, fit), eps(fit), 1))

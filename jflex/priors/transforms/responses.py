@@ -1,6 +1,5 @@
 """The responses of a picture to a bank of small filters."""
 
-import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -126,21 +125,23 @@ class Responses(AbstractTransform):
         """
         extended, fold = jax.vjp(lambda x: self._prepared(x)[0], x)
         kernels, size = self._kernels(x), self.filters.shape[1:]
-        rows = extended.shape[1] - size[0] + 1
-        strips = math.ceil(rows / max(_STRIP // extended[:, 0].size, size[0]))
-        height, back = math.ceil(rows / strips), (weights[:, None] * kernels).T
-        padded = jnp.pad(extended, [(0, 0), (0, strips * height - rows), (0, 0)])
+        rows, back = extended.shape[1] - size[0] + 1, (weights[:, None] * kernels).T
+        most = max(_STRIP // extended[:, 0].size, 2 * size[0])
+        height = min(range(most // 2, most + 1), key=lambda height: (-rows % height, -height))
+        padded = jnp.pad(extended, [(0, 0), (0, -rows % height), (0, 0)])
 
         def add_strip(total: Array, top: Array) -> tuple[Array, None]:
             strip, before = (
                 lax.dynamic_slice_in_dim(a, top, height + size[0] - 1, 1) for a in (padded, total)
             )
             values = fn(_along_first(kernels, _windows(strip, size, None)))
-            inside = top + lax.broadcasted_iota(top.dtype, values.shape, 2) < rows
-            strip = _overlaid(_along_first(back, jnp.where(inside, values, 0)), size)
+            if rows % height:
+                inside = top + lax.broadcasted_iota(top.dtype, values.shape, 2) < rows
+                values = jnp.where(inside, values, 0)
+            strip = _overlaid(_along_first(back, values), size)
             return lax.dynamic_update_slice_in_dim(total, before + strip, top, 1), None
 
-        tops = height * jnp.arange(strips, dtype=jnp.int32)
+        tops = jnp.arange(0, rows, height, dtype=jnp.int32)
         start = varying(jnp.zeros_like(padded), kernels, weights)
         total = lax.scan(jax.checkpoint(add_strip, prevent_cse=False), start, tops)[0]
         return fold(total[:, : extended.shape[1]])[0]
