@@ -1,4 +1,4 @@
-"""The three standard problems, a stopwatch and a table printer."""
+"""The three standard problems, Richardson-Lucy, a stopwatch and a table printer."""
 
 import os
 import time
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from skimage.restoration import richardson_lucy
 
 import jflex
 from jflex import problems
@@ -48,6 +49,14 @@ def standard_problems() -> list[Standard]:
 def error_of(x: Any, x_true: Any) -> float:
     x, x_true = np.ravel(x), np.ravel(x_true)
     return float(np.linalg.norm(x - x_true) / np.linalg.norm(x_true))
+
+
+def lucy(image: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    """Richardson-Lucy, for 30 steps a channel, on the image padded by its reflection."""
+    n = len(psf)
+    padded = (np.pad(c.clip(0), n, "symmetric") for c in np.moveaxis(np.atleast_3d(image), -1, 0))
+    channels = [richardson_lucy(c, psf, 30, clip=False)[n:-n, n:-n] for c in padded]
+    return np.dstack(channels).reshape(image.shape)
 
 
 def seconds(run: Callable[[], Any]) -> float:

@@ -10,17 +10,9 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 import cases
 import numpy as np
-from common import table
-from skimage.restoration import richardson_lucy
+from common import lucy, table
 
 import jflex
-
-
-def lucy(image: np.ndarray, psf: np.ndarray) -> np.ndarray:
-    """30 steps, on the image padded by its reflection."""
-    margin = len(psf)
-    restored = richardson_lucy(np.pad(image.clip(0), margin, "symmetric"), psf, 30, clip=False)
-    return restored[margin:-margin, margin:-margin]
 
 
 def pictures() -> None:

@@ -1,6 +1,6 @@
 """Deblur one large photograph in a fresh process, so that compilation and memory count.
 
-    python benchmarks/photograph.py default|tv|lucy HEIGHT WIDTH CHANNELS CALLS
+    python benchmarks/photograph.py default|lucy HEIGHT WIDTH CHANNELS CALLS
 
 It prints the peak memory in GB, the PSNR, and the seconds of each call.
 """
@@ -10,27 +10,18 @@ import sys
 import time
 
 import numpy as np
+from common import lucy
 from scipy.signal import oaconvolve
 from skimage import data
-from skimage.restoration import richardson_lucy
 
 import jflex
 
 PSF = jflex.problems.disk_psf(4).astype("f4")
 
 
-def lucy(image: np.ndarray) -> np.ndarray:
-    """30 steps a channel, on the image padded by its reflection."""
-    n = len(PSF)
-    padded = (np.pad(c.clip(0), n, "symmetric") for c in np.moveaxis(np.atleast_3d(image), -1, 0))
-    channels = [richardson_lucy(c, PSF, 30, clip=False)[n:-n, n:-n] for c in padded]
-    return np.dstack(channels).reshape(image.shape)
-
-
 WAYS = {
     "default": lambda image: np.asarray(jflex.deblur(image, PSF).x),
-    "tv": lambda image: np.asarray(jflex.deblur(image, PSF, prior=jflex.TV()).x),
-    "lucy": lucy,
+    "lucy": lambda image: lucy(image, PSF),
 }
 
 

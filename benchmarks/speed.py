@@ -3,7 +3,8 @@
     python benchmarks/speed.py [section ...]
 
 Run nothing else meanwhile. SCICO_PYTHON, MBIRJAX_PYTHON and SVMBIR_PYTHON name interpreters that
-have those packages, and JFLEX_DATA a folder of scans. A row that lacks one is left out.
+have those packages, JFLEX_DATA a folder of scans and photographs, and JFLEX_RELEASE a checkout of
+commit 5f13947. A row that lacks one is left out.
 """
 
 import os
@@ -26,12 +27,14 @@ import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
+import photograph
 import scipy.ndimage
 import scipy.sparse.linalg
 import threadpoolctl
-from common import Standard, data_file, error_of, race, standard_problems, table
+from common import Standard, data_file, error_of, lucy, race, standard_problems, table
 from outside import Outside
 from peers import Peers, astra_projector, csr_matrix, sigpy_at_its_best
+from skimage.io import imread
 
 import jflex
 from jflex import problems
@@ -75,7 +78,7 @@ def admm(standard: list[Standard]) -> Rows:
     A, lam = jflex.Blur(psf, b.shape, boundary="periodic"), 6e-4
     solve = functools.partial(jflex.solve, A, b, prior=jflex.TV(), lam=lam, stop=None)
     errors = np.asarray(solve(x_true=truth).history.error)
-    for goal in (0.060, 0.0545):
+    for goal in (0.060, 0.0547):
         steps = int(np.flatnonzero(errors <= goal)[0]) + 1
         yield from against(
             "scico",
@@ -115,25 +118,42 @@ def mri(standard: list[Standard]) -> Rows:
     yield row("MRI, `TV()`, nothing given: SigPy at its best λ", times, error, description)
 
 
-def fresh(*arguments: Any) -> tuple[str, list[float]]:
+def fresh(*arguments: Any, release: bool = False) -> tuple[str, list[float]]:
     """What `photograph.py` scored and used, and its times."""
     command = [sys.executable, Path(__file__).with_name("photograph.py"), *map(str, arguments)]
-    peak, psnr, *times = map(float, subprocess.check_output(command).split())
+    environment = os.environ | ({"PYTHONPATH": os.environ["JFLEX_RELEASE"]} if release else {})
+    peak, psnr, *times = map(float, subprocess.check_output(command, env=environment).split())
     return f"{psnr:.1f} dB, {peak:.1f} GB", times
+
+
+def warm(standard: list[Standard]) -> Rows:
+    pictures = [("256²", photograph.defocused(256, 256, 1)[0], photograph.PSF, 21)]
+    if roof := data_file("handheld/roof.png"):
+        psf = np.atleast_3d(imread(roof.with_name("roof.psf.png")))[..., 0].astype("f4")
+        pictures.append(
+            ("800² in colour, PSF of 41²", imread(roof).astype("f4") / 255, psf / psf.sum(), 3)
+        )
+    for name, image, psf, rounds in pictures:
+        runs = (functools.partial(way, image, psf) for way in (jflex.deblur, lucy))
+        with jax.enable_x64(False):
+            yield row(f"`deblur`, {name}: Richardson-Lucy", race(*runs, rounds=rounds))
 
 
 def photographs(standard: list[Standard]) -> Rows:
     for size, shape in (3, (1500, 2000, 3)), (12, (3000, 4000, 3)):
-        theirs, (other,) = fresh("lucy", *shape, 1)
-        for way, call in ("default", "`deblur`"), ("tv", "`deblur` with `TV()`"):
-            ours, (time,) = fresh(way, *shape, 1)
-            measure = f"{call}, {size} megapixels, compilation included: Richardson-Lucy"
-            yield row(measure, [time, other], ours, theirs)
+        (ours, (time,)), (theirs, (other,)) = (fresh(way, *shape, 1) for way in ("default", "lucy"))
+        measure = f"`deblur`, {size} megapixels, compilation included: Richardson-Lucy"
+        yield row(measure, [time, other], ours, theirs)
 
 
 def compiling(standard: list[Standard]) -> Rows:
-    for way, call in ("default", "`deblur`"), ("tv", "`deblur` with `TV()`"):
-        yield row(f"{call} at 256², second call: its first", fresh(way, 256, 256, 1, 2)[1][::-1])
+    if "JFLEX_RELEASE" not in os.environ:
+        print("Set JFLEX_RELEASE to race an earlier jflex.", file=sys.stderr)
+        return
+    times = [
+        [fresh("default", 256, 256, 1, 1, release=r)[1][0] for r in (False, True)] for _ in range(3)
+    ]
+    yield row("`deblur`, 256², first call: release 5f13947's", np.median(times, axis=0).tolist())
 
 
 def sparse(standard: list[Standard]) -> Rows:
@@ -200,7 +220,19 @@ def gradient(standard: list[Standard]) -> Rows:
 
 SECTIONS = {
     f.__name__: f
-    for f in (photographs, compiling, admm, ct, mri, sparse, numpy, projector, batch, gradient)
+    for f in (
+        warm,
+        photographs,
+        compiling,
+        admm,
+        ct,
+        mri,
+        sparse,
+        numpy,
+        projector,
+        batch,
+        gradient,
+    )
 }
 
 if __name__ == "__main__":

@@ -35,9 +35,10 @@ def deblur(
     """Undo a known blur, with nothing to tune.
 
     This is `solve` by `ADMM`, with an unknown boundary, `Outliers` and total variation. For a
-    picture the pretrained `FieldOfExperts` joins for the last few steps. It ignores pixels that are NaN, masked, or clipped at the
-    image's highest value. Those choices may improve between releases. The solution's x has the
-    image's shape and units, as floats, and is not clipped to any range.
+    picture the pretrained `FieldOfExperts` joins for the last few steps. It ignores pixels that
+    are NaN, masked, or clipped at the image's highest value. Those choices may improve between
+    releases. The solution's x has the image's shape and units, as floats, and is not clipped to
+    any range.
 
     Args:
         image: A signal, a picture or a volume, of any dtype, with or without channels.
@@ -48,7 +49,7 @@ def deblur(
             if that axis is at most 4 long.
         tile: The largest side of the overlapping tiles to work in, or False for none. With None,
             an image from about a megapixel up is tiled if the options allow. The tiles share one
-            λ, which four parts of the image choose. `steps` is then the most that a tile took, and
+            λ, which four of them choose. `steps` is then the most that a tile took, and
             the norms in the solution are estimates.
         **options: `boundary` as for `Blur`, and any keyword of `solve`. Arrays that stand for x
             have the image's shape, and a prior that names no axes leaves the channels apart.

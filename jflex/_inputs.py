@@ -22,7 +22,7 @@ def is_traced(value: Any) -> bool:
 
 
 def numpy_for(*values: Any) -> Any:
-    """NumPy, which has nothing to compile; or `jax.numpy` if a value is traced or on many devices."""
+    """NumPy, which has nothing to compile; or `jax.numpy` if a value is traced or sharded."""
     arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
     return jnp if any(is_traced(a) or len(a.sharding.device_set) > 1 for a in arrays) else np
 

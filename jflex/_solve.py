@@ -13,7 +13,7 @@ from jflex._solution import Solution, Status, with_advice
 from jflex.loop.compile import call_compiled
 from jflex.loop.sharding import devices_sharing
 from jflex.methods.base import Method
-from jflex.methods.choice import Known
+from jflex.methods.choice import Known, will_minimise
 from jflex.methods.common import on_region
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
@@ -93,6 +93,9 @@ def solve(
 
     rule, stop = as_rule(lam), _as_stop(stop, lam)
     prior = Lp(1) if prior is None else prior
+    cures, packed = _cures(A, b, noise), A.packed() if noise is None else None
+    if packed is not None and will_minimise(method, prior, A.in_shape, noise, bounds):
+        A, b, weights = packed, packed.pack(b), packed.pack(weights)
 
     solution = call_compiled(
         solve_checked,
@@ -104,7 +107,7 @@ def solve(
         keep_basis=bool(keep_basis),
         progress=bool(progress),
     )
-    return with_advice(solution, _cures(A, b, noise))
+    return with_advice(solution, cures)
 
 
 def _cures(A: Operator, b: Array, noise: NoiseModel | None) -> dict[Status, str]:

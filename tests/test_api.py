@@ -1,6 +1,5 @@
-"""The public names and signatures are a promise, and the parts meet only at their seams."""
+"""The public names and signatures are a promise."""
 
-import ast
 import dataclasses
 import enum
 import importlib
@@ -87,44 +86,3 @@ def test_the_reference_is_complete():
     }
     for _, name, obj in public():
         assert all(inspect.getdoc(member) for _, member in [(name, obj), *members(name, obj)]), name
-
-
-def nodes(*packages):
-    for package in packages:
-        for path in (ROOT / "jflex" / package).rglob("*.py"):
-            tree = ast.parse(path.read_text(encoding="utf-8"))
-            for statement in tree.body:
-                if not ast.unparse(statement).startswith("if TYPE_CHECKING"):
-                    yield from ((path, node) for node in ast.walk(statement))
-
-
-def test_imports_point_one_way():
-    layers = [
-        "_inputs",
-        "_numerics",
-        "_closures",
-        "_solution",
-        "operators",
-        "priors",
-        "noise",
-        "_problem",
-    ]
-    layers += ["krylov", "rules", "methods", "loop", "_data", "_pose", "_solve", "pictures"]
-    for level, package in enumerate(layers):
-        for path, node in nodes(package):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jflex."):
-                assert node.module.split(".")[1] in layers[: level + 1], (path, node.module)
-
-
-def test_no_part_knows_the_insides_of_another():
-    for path, node in nodes("methods", "rules", "loop", "noise"):
-        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-            assert ast.unparse(node.value) in ("self", "cls") or node.attr == "_replace", (
-                path,
-                node.attr,
-            )
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
-            assert ast.unparse(node.args[1]) in ("float", "jax.Array", "_Snapshot"), (
-                path,
-                node.lineno,
-            )

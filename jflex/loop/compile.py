@@ -65,7 +65,8 @@ def _caching_all() -> Iterator[None]:
     """Have JAX's disk cache, if there is one, keep a solve even if it compiled in under a second,
     which is JAX's default threshold. One that the user has changed is left alone."""
     name = "jax_persistent_cache_min_compile_time_secs"
-    lowered = bool(jax.config.jax_compilation_cache_dir) and getattr(jax.config, name) == 1
+    config: Any = jax.config
+    lowered = bool(config.jax_compilation_cache_dir) and getattr(config, name) == 1
     if lowered:
         jax.config.update(name, 0)
     try:

@@ -25,10 +25,19 @@ class Known(NamedTuple):
         return cls(prior.is_convex(), prior.leaves_some_free())
 
 
-def suits_flexible(prior: Prior, shape: Shape, noise: Any, bounds: Any) -> bool:
+def _suits_flexible(prior: Prior, shape: Shape, noise: Any, bounds: Any) -> bool:
     """Whether the flexible methods can serve these choices, for an x of this shape."""
     plain = noise is None and bounds is None and not prior.needs_minimiser()
     return plain and transform_of(prior).is_invertible(shape)
+
+
+def will_minimise(
+    method: Method | None, prior: Prior, shape: Shape, noise: Any, bounds: Any
+) -> bool:
+    """Whether this method, or else the default one, is sure to converge to a minimiser."""
+    if method is None:
+        return not _suits_flexible(prior, shape, noise, bounds)
+    return method.minimises is not None
 
 
 def default_method(problem: Problem, known: Known, keep_basis: bool) -> Method:
@@ -47,7 +56,7 @@ def default_method(problem: Problem, known: Known, keep_basis: bool) -> Method:
             suits and not problem.transform.is_invertible(shape) and not obstacle_to_admm(problem)
         )
 
-    if suits_flexible(prior, shape, problem.noise, problem.bounds) and not krylov_stalls():
+    if _suits_flexible(prior, shape, problem.noise, problem.bounds) and not krylov_stalls():
         return FLSQR()
     if admm_is_faster():
         return ADMM()

@@ -64,6 +64,7 @@ class _State(eqx.Module):
     Z: Stack  # for hybrid "R" a Basis, which holds Q and R
     s: Array
     qr: GrowingQR
+    searching: Array  # whether the rule has begun to search for λ, which ends the QR's use
     rule: PyTree
     reference: _Reference | None
 
@@ -94,7 +95,7 @@ class Flexible(Method):
             reference = _Reference(directions, jnp.zeros(capacity, flat.dtype))
         solved = process.V.broke_down(0) | (norm(r) <= target_of(problem))
         qr = GrowingQR.empty(capacity, flat.dtype, plain)
-        state = _State(process, Z, s, qr, rule_state(problem), reference)
+        state = _State(process, Z, s, qr, jnp.array(False), rule_state(problem), reference)
         return state, Iterate(problem.x0, first_lam(problem), norm(r), solved=solved)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
@@ -111,7 +112,8 @@ class Flexible(Method):
             problem, state.reference, k, synthesis(_restore(problem, z, shape))
         )
 
-        qr, (y, lam, residual_norm, rule) = self._regularise(problem, process, reference, state, k)
+        qr, searching, choice = self._regularise(problem, process, reference, state, k)
+        y, lam, residual_norm, rule = choice
         Z, correction = Z.combine(k + 1, y)
         s = _restore(problem, correction, shape)
         s = s + problem.transform(problem.x0) if problem.warm_start else s
@@ -121,7 +123,7 @@ class Flexible(Method):
         iterate = Iterate(
             synthesis(s), lam, residual_norm, solved=broke_down & fits, broke_down=broke_down
         )
-        return _State(process, Z, s, qr, rule, reference), iterate
+        return _State(process, Z, s, qr, searching, rule, reference), iterate
 
     def _regularise(
         self,
@@ -130,7 +132,7 @@ class Flexible(Method):
         reference: _Reference | None,
         state: _State,
         k: Array,
-    ) -> tuple[GrowingQR, _Choice]:
+    ) -> tuple[GrowingQR, Array, _Choice]:
         """Choose λ and solve the projected problem. Only a search for λ needs its SVD."""
         data_norm, lam = norm(problem.b), first_lam(problem)
         factor = process.left.triangle(k + 2)  # [βe₁, M]
@@ -148,16 +150,22 @@ class Flexible(Method):
             lam, rule = choose_lam(problem, projected, state.rule)
             return varying((small.solution(lam), lam, projected.residual_norm(lam), rule), problem)
 
-        waits = functools.partial(problem.rule.waits, k + 1, data_norm=data_norm, state=state.rule)
-        if problem.lam is None and waits(data_norm) is None:
-            return state.qr, searched()
-        qr = state.qr.append(k, matrix, lam)
-        y = qr.solution(k + 1, matrix, rhs, lam)
-        choice = y, lam, norm(matmul(fit[0], y) - fit[1]), state.rule
+        def grown() -> tuple[GrowingQR, Array, Array]:
+            qr = state.qr.append(k, matrix, lam)
+            y = qr.solution(k + 1, matrix, rhs, lam)
+            return varying((qr, y, norm(matmul(fit[0], y) - fit[1])), problem)
+
         if problem.lam is not None:
-            return qr, choice
-        search = anywhere(~cast(Array, waits(choice[2])))
-        return qr, jax.lax.cond(search, searched, lambda: varying(choice, problem))
+            qr, y, residual_norm = grown()
+            return qr, state.searching, (y, lam, residual_norm, state.rule)
+        waits = functools.partial(problem.rule.waits, k + 1, data_norm=data_norm, state=state.rule)
+        if waits(data_norm) is None:
+            return state.qr, state.searching, searched()
+        unused = varying((state.qr, jnp.zeros_like(matrix[0]), data_norm), problem)
+        qr, y, floor = jax.lax.cond(anywhere(state.searching), lambda: unused, grown)
+        searching = anywhere(state.searching | ~cast(Array, waits(floor)))
+        waiting = varying((y, lam, floor, state.rule), problem)
+        return qr, searching, jax.lax.cond(searching, searched, lambda: waiting)
 
     def _coefficients(self, problem: Problem, v: Array) -> Array:
         """A vector of V as coefficients, ready to be weighted."""

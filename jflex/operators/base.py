@@ -96,6 +96,11 @@ class Operator(eqx.Module):
         before its first step. The default is A itself."""
         return self
 
+    def packed(self) -> Any:
+        """The same map with only the outputs in `data_mask`, if that is worth it; or else None.
+        Its method `pack` picks those from an array. A minimiser runs on it under white noise."""
+        return None
+
     def region_of_interest(self, x: Array) -> Array:
         """The part of x on which a solve measures its change and its error: all of it,
         or its middle."""

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,10 +18,9 @@ from jflex.operators.base import Operator
 from jflex.operators.foreign import adjoint_error, observe
 from jflex.operators.functions import Function, trace_linear
 from jflex.operators.host import Held, Host
+from jflex.operators.keeping import kept_with
 from jflex.operators.matrices import Dense, Sparse, with_tables
 from jflex.operators.probing import dot_test, measured, require_linear, warn_of_wrong_adjoint
-
-_seen: dict[tuple, tuple[tuple, tuple[Array, Array, Array]]] = {}  # while each matrix lives
 
 
 def as_operator(
@@ -125,17 +123,18 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
     """Values, rows and columns. A SciPy matrix that has not changed gives the very same arrays
     each time, so that their tables are made once."""
     found = _coordinates(matrix)
-    key = id(matrix), jnp.result_type(float)
-    if key in _seen and all(map(np.array_equal, found, _seen[key][0])):
-        return _seen[key][1]
     with jax.ensure_compile_time_eval():
         if not scipy.sparse.issparse(matrix):
-            return as_array("A", found[0]), jnp.asarray(found[1]), jnp.asarray(found[2])
-        values, rows, columns = copies = tuple(map(np.array, found))
-        entries = as_array("A", values), jnp.asarray(rows), jnp.asarray(columns)
-    weakref.finalize(matrix, _seen.pop, key, None)
-    _seen[key] = copies, entries
-    return entries
+            return _as_entries(*found)
+        kept, precision = kept_with(matrix), jnp.result_type(float)
+        if precision not in kept or not all(map(np.array_equal, found, kept[precision][0])):
+            copies = tuple(map(np.array, found))
+            kept[precision] = copies, _as_entries(*copies)
+    return kept[precision][1]
+
+
+def _as_entries(values: Any, rows: Any, columns: Any) -> tuple[Array, Array, Array]:
+    return as_array("A", values), jnp.asarray(rows), jnp.asarray(columns)
 
 
 def _coordinates(matrix: Any) -> tuple[Any, Any, Any]:

@@ -1,5 +1,6 @@
 """Sampled k-space, as in Cartesian MRI."""
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -10,6 +11,9 @@ from jaxtyping import Array, ArrayLike
 from jflex._inputs import Shape, as_array, as_numbers, is_traced, warn
 from jflex._numerics import abs2, like
 from jflex.operators.base import ComplexLinear
+from jflex.operators.packed import Packed
+
+_WORTH_PACKING = 2**16  # entries of the output: fewer stay in the CPU's cache
 
 
 class Fourier(ComplexLinear):
@@ -60,6 +64,12 @@ class Fourier(ComplexLinear):
         return (
             images if self.coils is None else jnp.sum(like(self.coils, images).conj() * images, 0)
         )
+
+    def packed(self) -> Packed | None:
+        if is_traced(self.mask) or math.prod(self.out_shape) < _WORTH_PACKING:
+            return None
+        mask = np.asarray(self.mask)
+        return Packed.of(self, mask, self.coils) if mask.mean() < 0.5 else None
 
     def data_mask(self) -> Array:
         return (np if isinstance(self.mask, np.ndarray) else jnp).broadcast_to(

@@ -6,7 +6,6 @@ it, for as long as its arrays live.
 """
 
 import math
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -21,12 +20,11 @@ from jaxtyping import Array, ArrayLike
 from jflex._inputs import Shape, is_traced
 from jflex._numerics import abs2
 from jflex.operators.base import ComplexLinear, matched
+from jflex.operators.keeping import kept_with
 from jflex.operators.linear_pair import apply_family
 
 _WIDEST = 16  # beyond this XLA's unrolled sum is no faster
 _COST_OF_A_RUN = 4  # to add it to its row, in entries
-
-_kept: dict[tuple, Any] = {}
 
 
 class Table(NamedTuple):
@@ -141,9 +139,7 @@ def _remembered(make: Callable[[], Any], shape: Shape, *arrays: Array) -> Any:
     """make(), which depends on these arrays and is kept while they live, if they cannot change."""
     if not all(isinstance(a, jax.Array) and not is_traced(a) for a in arrays):
         return make()
-    key = shape, *map(id, arrays)
-    if key not in _kept:
-        _kept[key] = make()
-        for array in arrays:
-            weakref.finalize(array, _kept.pop, key, None)
-    return _kept[key]
+    kept = kept_with(*arrays)
+    if shape not in kept:
+        kept[shape] = make()
+    return kept[shape]

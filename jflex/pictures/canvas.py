@@ -6,6 +6,7 @@ outside the frame the data have weight 0, which is what an unknown boundary mean
 
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -15,9 +16,9 @@ from jflex.operators.base import ComplexLinear
 from jflex.operators.blur import WRONG_PSF, Blur
 from jflex.operators.convolution import extend_from_frame
 
-_SMALL_PSF = (
-    3  # up to this size a PSF reaches across no band of validation data, and must not seem to
-)
+# A PSF up to this size stays as it is. Padded, it would seem to reach across the bands that the
+# search for λ holds out.
+_SMALL_PSF = 3
 
 
 def canvas_side(least: int, ndim: int) -> int:
@@ -30,6 +31,8 @@ def canvas_side(least: int, ndim: int) -> int:
 class Canvas(ComplexLinear):
     """A periodic blur, of whose x only the `frame` is of interest."""
 
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
     blur: Blur
     frame: Array
 
@@ -50,15 +53,8 @@ class Canvas(ComplexLinear):
         psf = numpy_for(blur.psf).pad(blur.psf, margins)
         periodic = Blur(psf, shape, boundary="periodic", axes=blur.axes)
         frame: Any = np.ones(blur.out_shape, bool)
-        return cls(periodic, extend_from_frame(frame, periodic.in_shape, "constant"))
-
-    @property
-    def in_shape(self) -> Shape:
-        return self.blur.in_shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.blur.out_shape
+        frame = extend_from_frame(frame, periodic.in_shape, "constant")
+        return cls(periodic.in_shape, periodic.out_shape, periodic, frame)
 
     def __call__(self, x: ArrayLike) -> Array:
         return self.blur(x)

@@ -32,7 +32,9 @@ class Frame(NamedTuple):
             return fn(value) if np.shape(value) == self.image.shape else value
 
         bounds = tuple(map(apply, self.bounds)) if isinstance(self.bounds, tuple) else self.bounds
-        return self._make([*map(apply, self[:-1]), bounds])
+        return self._replace(
+            bounds=bounds, **{k: apply(getattr(self, k)) for k in self._fields[:-1]}
+        )
 
 
 class Restorer(NamedTuple):

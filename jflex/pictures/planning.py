@@ -9,7 +9,7 @@ import numpy as np
 
 from jflex._inputs import Shape, as_count
 from jflex._solve import as_rule
-from jflex.methods.choice import suits_flexible
+from jflex.methods.choice import will_minimise
 from jflex.pictures.canvas import canvas_side
 from jflex.pictures.tiling import Tiling
 from jflex.priors.base import transform_of
@@ -21,18 +21,17 @@ _FEWEST_TILES = 12  # with fewer, their overlaps and pilots cost more than they 
 
 def obstacle_to_reshaping(shape: Shape, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:
     """What ties the solve to the whole image as it lies, or nothing."""
-    prior, noise, bounds, method = map(options.get, ("prior", "noise", "bounds", "method"))
+    prior, noise, bounds, method = (
+        options["prior"],
+        *map(options.get, ("noise", "bounds", "method")),
+    )
     rule, pair = as_rule(options["lam"]), bounds if isinstance(bounds, tuple) else [bounds]
-    arrays = [options.get("x0"), options.get("x_true"), *pair]
+    arrays: list[Any] = [options.get("x0"), options.get("x_true"), *pair]
     own = jax.tree.leaves((prior, noise), is_leaf=_is_stationary)
     obstacles = {
         "a known boundary": boundary != "unknown",
         "a rule for lam other than HeldOut": rule.fixed_lam() is None and rule.validation() is None,
-        "a method that is no minimiser": (
-            suits_flexible(options["prior"], shape, noise, bounds)
-            if method is None
-            else not method.minimises
-        ),
+        "a method that is no minimiser": not will_minimise(method, prior, shape, noise, bounds),
         "keep_basis": options.get("keep_basis"),
         "an x0, x_true or bounds in the scene's shape": any(
             np.shape(a) not in ((), shape) for a in arrays
@@ -45,7 +44,7 @@ def obstacle_to_reshaping(shape: Shape, axes: Shape, boundary: Any, options: dic
 
 
 def ignores_layout(options: dict[str, Any]) -> bool:
-    """Whether the prior and the noise model are known to mean the same wherever the channels lie."""
+    """Whether the prior and the noise model are known not to mind where the channels lie."""
     prior, numbers = options["prior"], jax.tree.leaves(options.get("noise"))
     scalar = all(np.size(number) == 1 for number in numbers)
     return scalar and prior.is_stationary() and not transform_of(prior).names_axes()

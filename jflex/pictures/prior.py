@@ -148,4 +148,6 @@ class _Texture(eqx.Module):
         bound = self.filters.filter_spectrum(self.strengths, frequencies, shape)
         if (axis := self.filters.channel_axis(shape)) is None or shape[axis] == 3:
             return bound
-        return bound * like(np.moveaxis([[[1]], [[1]], [[1]], [[3]]], 0, axis), bound)  # for alpha
+        return bound * like(
+            np.moveaxis(np.array([1, 1, 1, 3])[:, None, None], 0, axis), bound
+        )  # for alpha

@@ -27,7 +27,7 @@ _MOST_THREADS = 8  # each holds a solve's memory
 def restore_in_tiles(
     restore: Restorer, frame: Frame, tiling: Tiling, progress: bool | None
 ) -> Solution:
-    """`restore(frame)`, from overlapping tiles. If λ is to be found, a few of them find it first."""
+    """`restore(frame)`, from overlapping tiles. If λ is to be found, a few find it first."""
     corners, search = tiling.corners, as_rule(restore.options["lam"]).validation()
     counter = Counter(len(corners) + (search is not None) * len(_PILOTS), "tile", progress)
 

@@ -292,7 +292,7 @@ class Sum(Prior):
     def curvature(self, context: WeightContext) -> Array:
         # One part may vanish while another does not, and its curvature must stay finite.
         least = eps(context.coefficients) * context.norm
-        options = {"least": least, "searching": context.searching}
+        options: dict[str, Any] = {"least": least, "searching": context.searching}
         return self._each(
             context, lambda p, s: evaluate(p.curvature, s, context.step, context.cold, **options)
         )

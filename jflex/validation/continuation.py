@@ -117,7 +117,7 @@ class Continuation(Trials):
         taken, move = steps - stage.steps, norm(new - stage.x)
         slowed = ~(least * norm(new - old) > _SLOWED * move) | (taken >= 4 * least)
         # The first stage must also outlast the easy penalties that a prior may begin with.
-        due = (stage.number < 0) | (slowed & (taken >= least + 3 * (stage.number == 0)))
+        due = (stage.number < 0) | (slowed & (taken >= least + jnp.where(stage.number == 0, 3, 0)))
 
         def next_stage() -> tuple[_Search, Array]:
             scored, over = self._scored(phase, search, steps, new, move)
@@ -143,19 +143,17 @@ class Continuation(Trials):
         # exact, and ends the trial only if it is large.
         risen = ~(curve.rise[0] <= jnp.where(training[0] < 0, self.chance, 10 * self.chance))
         # If the second stage is already worse than the first, the best λ may lie above both.
-        again = (curve.count == 2) & (change[0] > 0) & ~stage.raised
+        again = (curve.stages == 2) & (change[0] > 0) & ~stage.raised
         level = self._next_level(stage, x, errors, validation[0] < 0.9 * training[0])
         level = jnp.where(again, search.curve.levels[-1] + _LEAP, level)
         over = ~again & (risen | (stage.number >= _STAGES) | ~curve.spans(level))
 
         per_octave = move / jnp.maximum(search.curve.levels[-1] - stage.level, 1)
         tolerance = jnp.clip(_NEGLIGIBLE * divide(per_octave, norm(x - x.mean())), *_TOLERANCES)
-        prediction = prediction if self.deviance else None
+        kept = prediction if self.deviance else None
         search = search._replace(
-            stage=_Stage(
-                stage.number + 1, level, steps, x, errors, prediction, stage.raised | again
-            ),
-            curve=curve._replace(count=jnp.where(again, 0, curve.count)),
+            stage=_Stage(stage.number + 1, level, steps, x, errors, kept, stage.raised | again),
+            curve=curve._replace(stages=jnp.where(again, 0, curve.stages)),
             best=jnp.where(curve.rise[0] <= 0, x, search.best),
             informative=search.informative | ((stage.number >= 0) & (validation[0] != 0)),
             tolerance=tolerance,

@@ -11,14 +11,14 @@ from jaxtyping import Array
 
 from jflex._numerics import divide, like
 
-# λ stays on this grid, so a small change of b leaves it alone, and a derivative may take it as fixed.
+# λ stays on this grid, so a small change of b leaves it alone, and a derivative takes it as fixed.
 _LEVELS = np.arange(4, -36, -1 / 8)
 
 
 class Curve(NamedTuple):
     """Scores have a column for each kind of validation data. Only their differences matter."""
 
-    count: Array  # of this trial's stages
+    stages: Array  # how many this trial has scored
     levels: Array  # of the last three
     scores: Array
     least: Array
@@ -43,7 +43,7 @@ class Curve(NamedTuple):
 
     def extended(self, level: Array, change: Array, ignored: Array) -> Self:
         """With one more stage, whose scores differ from the last one's by `change`."""
-        first, grid = self.count == 0, like(_LEVELS, level)
+        first, grid = self.stages == 0, like(_LEVELS, level)
         score = jnp.where(first, 0, self.scores[-1] + change)
         levels = jnp.where(first, level, jnp.append(self.levels[1:], level))
         scores = jnp.where(first, 0, jnp.concatenate([self.scores[1:], score[None]]))
@@ -55,7 +55,7 @@ class Curve(NamedTuple):
         values = score[None] + (t - c) * (lower[None] + (t - b) * bend[None])
         own = jnp.where((grid <= (a + b) / 2)[:, None], values, jnp.where(first, 0, self.own))
         return self._replace(
-            count=jnp.where(ignored, 0, self.count + 1),
+            stages=jnp.where(ignored, 0, self.stages + 1),
             levels=levels,
             scores=scores,
             least=jnp.where(first, 0, jnp.minimum(self.least, score)),
@@ -66,7 +66,7 @@ class Curve(NamedTuple):
     def pooled(self) -> Self:
         """With this trial added to the total, and room for the next."""
         total, coverage = self.total + self.own, self.coverage + self.covered
-        return self._replace(count=jnp.zeros_like(self.count), total=total, coverage=coverage)
+        return self._replace(stages=jnp.zeros_like(self.stages), total=total, coverage=coverage)
 
 
 def chosen_level(curve: Curve, trials: int, chance: Array) -> Array:

@@ -80,7 +80,7 @@ class EarlyStopping(Trials):
         # since the second also holds what no neighbour could have told.
         residual = jnp.sqrt(self.problem.data_size * squares)
         level = 0.95 * residual * jnp.cbrt(divide(validation, training))
-        # Rounded, so that a small change of b leaves it alone, and a derivative may take it as fixed.
+        # Rounded, so that a small change of b leaves it alone, and a derivative takes it as fixed.
         level = 2 ** (jnp.round(64 * jnp.log2(level)) / 64)
         # If no step made a difference the data say nothing of the noise, and are taken as they are.
         last = self.problem.max_steps

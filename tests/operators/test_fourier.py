@@ -122,3 +122,19 @@ def test_a_stack_under_jit_vmap_and_grad_in_float32():
     psf, b = np.array([0.2, 0.5, 0.9]), random(40)
     single = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(psf, np.stack([b, -b]).astype("f4"))
     check_gradient(lambda psf: loss(psf, b), psf, single[1], tolerance=0.01)
+
+
+@pytest.mark.parametrize("coils", [None, 3])
+def test_packed_samples_give_the_same_minimiser(coils, monkeypatch):
+    mask = random((9, 8), 1) > 0.3
+    A = jflex.Fourier(mask, coils=coils and random((coils, 9, 8), 2, complex))
+    x, weights = random(mask.shape, 3, complex), np.abs(random(A.out_shape, 4))
+    options = {"prior": jflex.TV(smoothing=0.1), "lam": 0.1, "weights": weights, "max_steps": 10}
+    expected = jflex.solve(A, A(x), **options)
+
+    monkeypatch.setattr(jflex.operators.fourier, "_WORTH_PACKING", 0)
+    packed = A.packed()
+    assert gap(packed(x), packed.pack(A(x))) < 1e-14 and jflex.check_adjoint(packed) < 1e-14
+    found = jflex.solve(A, A(x), **options)
+    assert gap(found.x, expected.x) < 1e-8
+    assert found.residual_norm == pytest.approx(float(expected.residual_norm))

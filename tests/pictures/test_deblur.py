@@ -95,4 +95,4 @@ def test_real_camera_shake():
     before, after = np.array(
         [(score(b), score(deblur(b, psf).x)) for b, psf, score in cases.shaken()]
     ).T
-    assert after.mean() >= 34.0 and (after > before).all()
+    assert after.mean() >= 34.55 and (after > before).all()

@@ -44,9 +44,9 @@ class ADMM(Minimiser):
     weights, a noise model and bounds each need only a proximal map, entry by entry, and the update
     of x is a division in Fourier space. It sets its penalty parameters anew at each step.
 
-    x must be real, and `lam` a number or None. It takes any prior on x itself, or on its `Gradient`,
-    Hessian, `DCT` or orthogonal `Wavelet`. If that prior is not convex, prefer `MMGKS`, whose
-    objective falls at every step.
+    x must be real, and `lam` a number or None. It takes any prior on x itself, or on its
+    `Gradient`, Hessian, `DCT` or orthogonal `Wavelet`. If that prior is not convex, prefer `MMGKS`,
+    whose objective falls at every step.
     """
 
     takes_bounds = takes_noise = True

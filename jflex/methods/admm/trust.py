@@ -1,6 +1,6 @@
 """The weights that a noise model puts on the data, as ADMM keeps them between steps."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -29,7 +29,7 @@ class Trust(NamedTuple):
     def renewed(self, problem: Problem, prediction: Array, k: Array) -> Self:
         """Those for step k, at an x with this weighted prediction."""
 
-        def anew() -> Self:
+        def anew() -> Any:
             weights = problem.noise_weights(prediction)
             whole = weights if problem.weights is None else weights * problem.weights
             return varying(type(self)(weights, _geometric_mean(whole)), self)
