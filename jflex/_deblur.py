@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -91,7 +90,7 @@ def deblur(
         solution = restore(frame)
     x = _with_flat_channels(solution.x, seen.flat, frame)
     solution = dataclasses.replace(solution, x=_transposed(x, np.argsort(order).tolist()))
-    return jax.tree.map(jnp.asarray, solution)
+    return jax.device_put(solution)
 
 
 def _optional(name: str, value: Any) -> Array | None:

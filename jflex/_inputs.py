@@ -54,7 +54,7 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
     elif value.dtype.itemsize < 4:
         value = value.astype(np.float32)
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
-        array = jnp.asarray(value)
+        array = value if isinstance(value, jax.Array) else jax.device_put(value)
         if finite and not is_traced(array) and (bad := count_nonfinite(array)):
             raise ValueError(
                 f"{name} holds NaN or infinity as {array.dtype} "

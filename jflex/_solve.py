@@ -119,7 +119,7 @@ def _cures(A: Operator, b: Array, noise: NoiseModel | None) -> dict[Status, str]
     causes.append("if you know of more data that are bad, give them weights of 0")
     return {
         Status.NOISE_TOO_SMALL: "Give a larger noise norm, or use lam=None.",
-        Status.NONFINITE: "Or use float64." if b.real.dtype == np.float32 else "",
+        Status.NONFINITE: "Or use float64." if np.finfo(b.dtype).bits == 32 else "",
         Status.POOR_FIT: "Likely causes:" + "".join(f"\n- {c[0].upper()}{c[1:]}." for c in causes),
     }
 

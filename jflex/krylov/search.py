@@ -7,7 +7,7 @@ Every search has a fixed cost and no branches, so a batch pays no more than its 
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,26 @@ from jaxtyping import Array
 
 from jflex._numerics import divide, eps, varying
 
-if TYPE_CHECKING:
-    from jflex.krylov.projected import Projected
+
+class Searched(Protocol):
+    """What a search asks of the projected problem."""
+
+    @property
+    def scale(self) -> Array:
+        """The unit of λ."""
+
+    def frozen(self) -> Self:
+        """A copy that is cheap to evaluate many times."""
+
 
 # f(projected, λ, parameter). All that is traced must arrive through these arguments.
-Function = Callable[["Projected", Array, Array], Array]
+Function = Callable[[Any, Array, Array], Array]
 
 _SECTIONS = 16  # each round of a root search shrinks the bracket by this factor
 _GRID = 128  # points at which a function is sampled to find its lowest valley
 
 
-def find_root(f: Function, projected: "Projected", parameter: Array) -> Array:
+def find_root(f: Function, projected: Searched, parameter: Array) -> Array:
     """The least λ at which f turns positive: zero if it starts so, and huge if it never does."""
     at = _frozen(f, projected, parameter)
     low, high = _range(parameter)
@@ -35,7 +44,7 @@ def find_root(f: Function, projected: "Projected", parameter: Array) -> Array:
     return jnp.where(starts_positive, 0, projected.scale * jnp.exp(t))
 
 
-def find_minimum(f: Function, projected: "Projected", parameter: Array) -> Array:
+def find_minimum(f: Function, projected: Searched, parameter: Array) -> Array:
     """The λ at which f is least. It may be zero, or huge."""
     grid = jnp.linspace(*_range(parameter), _GRID)
     values = jax.vmap(_frozen(f, projected, parameter))(grid)
@@ -56,12 +65,12 @@ def _range(parameter: Array) -> tuple[Array, Array]:
     return jnp.asarray(-2 * digits, parameter.dtype), jnp.asarray(digits, parameter.dtype)
 
 
-def _slope(f: Function, projected: "Projected", lam: Array, parameter: Array) -> Array:
+def _slope(f: Function, projected: Searched, lam: Array, parameter: Array) -> Array:
     """∂f / ∂log λ."""
     return jax.jvp(lambda lam: f(projected, lam, parameter), (lam,), (lam,))[1]
 
 
-def _frozen(f: Function, projected: "Projected", parameter: Array) -> Callable[[Array], Array]:
+def _frozen(f: Function, projected: Searched, parameter: Array) -> Callable[[Array], Array]:
     projected, parameter = projected.frozen(), lax.stop_gradient(parameter)
     scale = projected.scale
     return lambda t: f(projected, scale * jnp.exp(t), parameter)
@@ -89,7 +98,7 @@ def _first_crossing(f: Callable[[Array], Array], low: Array, high: Array) -> tup
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _implicit(
-    f: Function, projected: "Projected", parameter: Array, t: Array, found: Array
+    f: Function, projected: Searched, parameter: Array, t: Array, found: Array
 ) -> Array:
     """t itself, which where `found` moves with the problem so that f stays zero."""
     return t
@@ -101,7 +110,7 @@ def _implicit_jvp(f: Function, primals: tuple, tangents: tuple) -> tuple[Array, 
     t = _implicit(f, *primals)
     safe = jnp.where(found, t, 0)
 
-    def at(projected: "Projected", parameter: Array, t: Array) -> Array:
+    def at(projected: Searched, parameter: Array, t: Array) -> Array:
         return f(projected, projected.scale * jnp.exp(t), parameter)
 
     slope = jax.jvp(lambda t: at(projected, parameter, t), (safe,), (jnp.ones_like(t),))[1]

@@ -130,7 +130,7 @@ def grow(state: PyTree, shapes: PyTree) -> PyTree:
     """`state`, padded with zeros to these shapes."""
 
     def pad(leaf: Array, wanted: jax.ShapeDtypeStruct) -> Array:
-        if leaf.shape == wanted.shape:
+        if jnp.shape(leaf) == wanted.shape:
             return leaf
         return jnp.pad(leaf, [(0, b - a) for a, b in zip(leaf.shape, wanted.shape, strict=True)])
 

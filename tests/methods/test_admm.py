@@ -50,7 +50,7 @@ def test_counts_within_bounds_reach_scipys_minimiser():
     counts = np.random.default_rng(0).poisson(10 * DATA + 2).astype(float)
 
     def objective(x):
-        x = x.reshape(SCENE.shape)
+        x = 12 + x.reshape(SCENE.shape)
         mean, squares = A(x) + 2, jnp.sum(jflex.Gradient()(x) ** 2, 0)
         penalty = jnp.sqrt(squares + 0.1**2 * squares.mean()).sum()
         return 2 * jnp.sum(mean - counts * jnp.log(mean)) + 0.1 * penalty
@@ -58,7 +58,7 @@ def test_counts_within_bounds_reach_scipys_minimiser():
     options = {"noise": jflex.Poisson(background=2), "bounds": (12, 20), "lam": 0.1}
     x = solve(A, counts, prior=TV(smoothing=0.1), method=ADMM(), **options, **FULLY).x
     assert x.min() == 12 and x.max() == 20
-    assert gap(x.ravel(), lbfgsb(objective, 12, 20, SCENE.size)) < 1e-5
+    assert gap(x.ravel(), 12 + lbfgsb(objective, 0, 8, SCENE.size)) < 1e-5
 
 
 class Huber(jflex.Prior):
