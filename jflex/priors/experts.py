@@ -6,11 +6,12 @@ import importlib.resources
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Axes, Shape, as_array, as_axes, as_numbers, as_positive, is_traced
+from jflex._inputs import Axes, Shape, as_array, as_axes, as_numbers, as_positive, is_traced, numpy_for
 from jflex._numerics import abs2, divide, like, times
 from jflex.priors.base import Prior, WeightContext
 from jflex.priors.transforms.responses import HUE_RESPONSES, Responses
@@ -55,8 +56,8 @@ class FieldOfExperts(Prior):
         axes: Axes = None,
     ) -> None:
         self.transform = Responses(filters := _as_filters(filters), as_axes(axes))
-        self.log_strengths = like(_log(_as_strengths(strengths, len(filters))), filters)
-        self.log_hue = like(_log(as_positive("hue", hue)), filters)
+        self.log_strengths = _log(_as_strengths(strengths, len(filters)), filters)
+        self.log_hue = _log(as_positive("hue", hue), filters)
         self.contrast = None if contrast is None else as_positive("contrast", contrast)
 
     @classmethod
@@ -162,5 +163,6 @@ def _as_strengths(strengths: ArrayLike | None, count: int) -> Array:
     return numbers
 
 
-def _log(numbers: Array) -> Array:
-    return (jnp if is_traced(numbers) else np).log(numbers)
+def _log(numbers: Array, filters: Array) -> Array:
+    """In the filters' dtype, and on the host if it can be, where nothing need be compiled."""
+    return jax.device_put(numpy_for(numbers).log(numbers).astype(filters.dtype))
