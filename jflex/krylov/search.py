@@ -97,9 +97,7 @@ def _first_crossing(f: Callable[[Array], Array], low: Array, high: Array) -> tup
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(
-    f: Function, projected: Searched, parameter: Array, t: Array, found: Array
-) -> Array:
+def _implicit(f: Function, projected: Searched, parameter: Array, t: Array, found: Array) -> Array:
     """t itself, which where `found` moves with the problem so that f stays zero."""
     return t
 

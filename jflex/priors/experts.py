@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Axes, Shape, as_array, as_axes, as_numbers, as_positive, is_traced, numpy_for
+from jflex._inputs import (
+    Axes,
+    Shape,
+    as_array,
+    as_axes,
+    as_numbers,
+    as_positive,
+    is_traced,
+    numpy_for,
+)
 from jflex._numerics import abs2, divide, like, times
 from jflex.priors.base import Prior, WeightContext
 from jflex.priors.transforms.responses import HUE_RESPONSES, Responses
