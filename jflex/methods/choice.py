@@ -48,9 +48,8 @@ def default_method(problem: Problem, known: Known, keep_basis: bool) -> Method:
         may_switch = searches and prior.has_penalty() and not keep_basis
         return may_switch and only_samples(problem.unweighted, problem.x0)
 
-    def admm_is_faster() -> (
-        bool
-    ):  # where Ψ has an inverse, MMGKS works on the coefficients and wins
+    def admm_is_faster() -> bool:
+        # Where Ψ has an inverse, MMGKS works on the coefficients and wins.
         suits = known.convex or parts_of(prior).smooth is not None
         return (
             suits and not problem.transform.is_invertible(shape) and not obstacle_to_admm(problem)
