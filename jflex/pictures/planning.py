@@ -16,7 +16,7 @@ from jflex.priors.base import transform_of
 
 _PIXELS = 320**2  # in a tile, so that the arrays of its solve stay near a CPU's cache
 _REACH = 16  # pixels past the PSF, beyond which a tile's edge hardly shows in x
-_FEWEST_TILES = 12  # with fewer, their overlaps and pilots cost more than they save
+_FEWEST_TILES = 9  # with fewer, their overlaps and pilots cost more than they save
 
 
 def obstacle_to_reshaping(shape: Shape, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:
@@ -82,5 +82,5 @@ def _overlap_for(psf_size: int) -> int:
 
 def _usual_side(psf_size: int, ndim: int) -> int:
     """The side of a tile, which fills a canvas, and of which the overlap is a small part."""
-    side = max(round(_PIXELS ** (1 / ndim)), 6 * _overlap_for(psf_size))
+    side = max(round(_PIXELS ** (1 / ndim)), 7 * _overlap_for(psf_size) // 2)
     return canvas_side(side, ndim) - psf_size + 1

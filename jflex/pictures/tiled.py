@@ -67,9 +67,9 @@ def _each(fn: Callable[[Array], PyTree], corners: Any) -> PyTree:
         with jax.enable_x64(x64), jax.default_device(device):
             return jax.device_get(fn(corner))
 
-    (first, *others), pool = np.asarray(corners), ThreadPoolExecutor(min(_cores(), _MOST_THREADS))
+    pool = ThreadPoolExecutor(min(_cores(), _MOST_THREADS))
     try:
-        results = [on_host(first), *pool.map(on_host, others)]  # the first compiles
+        results = list(pool.map(on_host, np.asarray(corners)))  # while one compiles, others wait
     finally:
         pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *parts: np.stack(parts), *results)

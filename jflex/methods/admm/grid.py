@@ -49,34 +49,23 @@ class Grid(eqx.Module):
 
     def blur(self, x: Array, frame: Shape) -> Array:
         """A x, which has the shape `frame`."""
-        return _first(self._inverse(self.transfer * self._forward(self._padded(x))), frame)
+        return self._inverse(self.transfer * self._forward(x), frame)
 
     def solve(self, on_Ax: Array, on_x: Array, rho: Array, others: Array) -> tuple[Array, Array]:
-        """The step d for which (ρ AᵀA + others) d = Aᵀ on_Ax + on_x, and A d.
-
-        Two FFTs in one call take a quarter less time than apart.
-        """
-        forces = self._forward(jnp.stack([self._padded(on_Ax), self._padded(on_x)]))
+        """The step d for which (ρ AᵀA + others) d = Aᵀ on_Ax + on_x, and A d."""
+        force = self.transfer.conj() * self._forward(on_Ax) + self._forward(on_x)
         floor = eps(rho) * self.strongest  # for frequencies that neither term holds down
-        inverse = like(1 / (rho * (abs2(self.transfer) + floor) + others), forces)
-        step = (self.transfer.conj() * forces[0] + forces[1]) * inverse
+        step = force * like(1 / (rho * (abs2(self.transfer) + floor) + others), force)
         step = jax.lax.optimization_barrier(step)  # or XLA works it out twice
-        d, Ad = self._inverse(jnp.stack([step, self.transfer * step]))
-        return _first(d, on_x.shape), _first(Ad, on_Ax.shape)
-
-    def _padded(self, x: Array) -> Array:
-        return jnp.pad(x, [(0, n - size) for n, size in zip(self.shape, x.shape, strict=True)])
+        return self._inverse(step, on_x.shape), self._inverse(self.transfer * step, on_Ax.shape)
 
     def _forward(self, x: Array) -> Array:
-        return jnp.fft.rfftn(x, axes=[axis - len(self.shape) for axis in self.axes])
+        margins = [(0, n - size) for n, size in zip(self.shape, x.shape, strict=True)]
+        return jnp.fft.rfftn(jnp.pad(x, margins), axes=self.axes)
 
-    def _inverse(self, spectrum: Array) -> Array:
+    def _inverse(self, spectrum: Array, shape: Shape) -> Array:
         sizes = [self.shape[axis] for axis in self.axes]
-        return jnp.fft.irfftn(spectrum, sizes, [axis - len(self.shape) for axis in self.axes])
-
-
-def _first(array: Array, shape: Shape) -> Array:
-    return array[tuple(map(slice, shape))]
+        return jnp.fft.irfftn(spectrum, sizes, self.axes)[tuple(map(slice, shape))]
 
 
 def coupled_axes(

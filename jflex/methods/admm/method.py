@@ -22,13 +22,13 @@ from jflex.rules.stopping import After, StoppingRule
 # takes less, because weights that a noise model renews would feed on its overshoot.
 _RELAXATION, _RELAXATION_OF_THE_FIT = 1.7, 1.3
 # For a prior with a smooth part: the steps before it joins, and then those with it.
-_HEAD_START, _REFINEMENTS = 14, 6
+_HEAD_START, _REFINEMENTS, _USUAL_SIDE = 14, 6, 256
 
 
 class _State(NamedTuple):
     x: Array
     Ax: Array  # without the weights
-    fit: Split  # of Ax
+    fit: Split | None  # of Ax, unless the fit itself is diagonal in Fourier space
     penalty: Split  # of Ψx. Its ρ and multiplier are over λ, so they hold good when λ changes
     box: Split | None  # of x, if it has bounds
     trust: Trust
@@ -57,7 +57,7 @@ class ADMM(Minimiser):
 
     def default_stop(self, problem: Problem) -> StoppingRule:
         if parts_of(problem.prior).smooth is not None:
-            return After(_head_start(problem) + _REFINEMENTS)
+            return After(_head_start(problem) + _scaled(_REFINEMENTS, problem))
         return super().default_stop(problem)
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
@@ -66,8 +66,9 @@ class ADMM(Minimiser):
         x = _start(problem, grid)
         Ax, box = grid.blur(x, problem.b.shape), None if problem.bounds is None else Split.at(x)
         rounding = eps(x) * norm(x) * jnp.sqrt(grid.roughest)
-        trust = Trust.at_first(problem)
-        state = _State(x, Ax, Split.at(Ax), Split.at(transform(x)), box, trust, grid, rounding)
+        even = problem.weights is None and problem.noise is None and Ax.shape == grid.shape
+        fit, trust = None if even else Split.at(Ax), Trust.at_first(problem)
+        state = _State(x, Ax, fit, Split.at(transform(x)), box, trust, grid, rounding)
         return state, _report(problem, state)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
@@ -82,9 +83,13 @@ class ADMM(Minimiser):
         mu, rho, sigma = penalties_for(trust.typical, s, curvature, lam, grid)
 
         # Update each split variable, and its multiplier.
-        fit = fit.updated(
-            Ax, mu, lambda v: v + (target - weights * v) / (mu + weights), _RELAXATION_OF_THE_FIT
-        )
+        if fit is None:
+            mu, on_Ax = trust.typical, target - Ax
+        else:
+            fit = fit.updated(
+                Ax, mu, lambda v: v + (target - weights * v) / (mu + weights), _RELAXATION_OF_THE_FIT
+            )
+            on_Ax = fit.force(Ax, mu)
         penalty = penalty.updated(s, rho, lambda v: rho * v / (rho + curvature), _RELAXATION)
         force = lam * transform.adjoint_to(penalty.force(s, rho), x.shape) + smooth_force
         spectrum = lam * rho * grid.roughness + smooth_spectrum
@@ -93,7 +98,7 @@ class ADMM(Minimiser):
             force, spectrum = force + box.force(x, sigma), spectrum + sigma
 
         # Update x.
-        dx, dAx = grid.solve(fit.force(Ax, mu), force, mu, spectrum)
+        dx, dAx = grid.solve(on_Ax, force, mu, spectrum)
         state = _State(x + dx, Ax + dAx, fit, penalty, box, trust, grid, rounding)
         return state, _report(problem, state)
 
@@ -139,7 +144,12 @@ def _shared_out(problem: Problem, parts: Parts, state: _State, k: Array) -> tupl
 
 
 def _head_start(problem: Problem) -> int:
-    return min(_HEAD_START, 2 * problem.max_steps // 3)
+    return min(_scaled(_HEAD_START, problem), 2 * problem.max_steps // 3)
+
+
+def _scaled(steps: int, problem: Problem) -> int:
+    """More steps for a small x. More of it lies near the boundary, which is the last to settle."""
+    return round(steps * min(max(_USUAL_SIDE / max(problem.x0.shape), 1), 4))
 
 
 def _start(problem: Problem, grid: Grid) -> Array:
