@@ -47,14 +47,13 @@ def deblur(
             With None, an image with one axis more than the PSF has its channels last or first,
             if that axis is at most 4 long.
         tile: The largest side of the overlapping tiles to work in, or False for none. With None,
-            an image from about a megapixel up is tiled if the options allow. The tiles share one
-            λ, which four of them choose. `steps` is then the most that a tile took, and
-            the norms in the solution are estimates.
+            an image from about half a megapixel up is tiled if the options allow. The tiles share
+            one λ, which a few of them choose. `steps` is then the most that a tile took, and the
+            norms in the solution are estimates.
         **options: `boundary` as for `Blur`, and any keyword of `solve`. Arrays that stand for x
             have the image's shape, and a prior that names no axes leaves the channels apart.
-            `noise=None` trusts outliers, and `weights` takes the
-            place of the search for clipped pixels. `progress` counts tiles if there are any, and
-            in a terminal it does so unasked.
+            `noise=None` trusts outliers, and `weights` takes the place of the search for clipped
+            pixels. `progress` counts tiles if there are any, and in a terminal it does so unasked.
     """
     (image, kept), psf = unmask("image", image), _normalised(as_array("psf", psf))
     shape, axes = image.shape, _blurred_axes(image.shape, psf.shape, channel_axis)

@@ -24,7 +24,7 @@ class NoiseContext(eqx.Module):
 
 
 class NoiseModel(eqx.Module):
-    """Noise that is not white, as weights on the residual that `MMGKS` renews at every step.
+    """Noise that is not white, as weights on the residual that a method renews as x changes.
 
     To write your own, subclass this and define `weights`. The solve ends where
     Aᴴ W (b − Ax) balances the penalty. For a loss Σ ρ(r) in place of Σ r², that takes

@@ -75,7 +75,8 @@ class _ColourGradient(AbstractTransform):
     layout: Responses
 
     def __call__(self, x: ArrayLike) -> Array:
-        return Gradient(axes=(1, 2))(self._rotated(jnp.asarray(x)))
+        x = jnp.asarray(x)
+        return Gradient(axes=(1, 2))(self._rotated(self.layout.slices(x), x.shape, OPPONENT))
 
     def inverse(self, s: ArrayLike) -> Array:
         return self.layout.inverse(s)
@@ -87,18 +88,20 @@ class _ColourGradient(AbstractTransform):
         return self.layout.null_space(x)
 
     def adjoint_to(self, s: Array, shape: Shape) -> Array:
-        return adjoint_of(self._rotated, shape, Gradient(axes=(1, 2)).adjoint(s))
+        # JAX's own transpose of the rotation is a reduction, which would double a step's time.
+        slices = self._rotated(Gradient(axes=(1, 2)).adjoint(s), shape, OPPONENT.T)
+        return adjoint_of(self.layout.slices, shape, slices)
 
     def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array:
         return Gradient(axes=self.layout.plane(shape)).gram_bound(frequencies, shape)
 
-    def _rotated(self, x: Array) -> Array:
-        slices = self.layout.slices(x)
-        if self.layout.channel_axis(x.shape) is None:
+    def _rotated(self, slices: Array, shape: Shape, colours: np.ndarray) -> Array:
+        if self.layout.channel_axis(shape) is None:
             return slices
         rotation = np.eye(len(slices))
-        rotation[:3, :3] = 3**0.5 * OPPONENT
-        terms = [like(rotation[:, i, None, None], x) * part[None] for i, part in enumerate(slices)]
+        rotation[:3, :3] = 3**0.5 * colours
+        columns = like(rotation.T[..., None, None], slices)
+        terms = [column * part[None] for column, part in zip(columns, slices, strict=True)]
         return jax.lax.optimization_barrier(sum(terms[1:], terms[0]))
 
 
@@ -148,6 +151,5 @@ class _Texture(eqx.Module):
         bound = self.filters.filter_spectrum(self.strengths, frequencies, shape)
         if (axis := self.filters.channel_axis(shape)) is None or shape[axis] == 3:
             return bound
-        return bound * like(
-            np.moveaxis(np.array([1, 1, 1, 3])[:, None, None], 0, axis), bound
-        )  # for alpha
+        with_alpha = np.moveaxis(np.array([1, 1, 1, 3])[:, None, None], 0, axis)
+        return bound * like(with_alpha, bound)

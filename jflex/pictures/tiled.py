@@ -20,6 +20,7 @@ from jflex.pictures.tiling import Tiling, cut
 from jflex.rules.held_out.chosen import Requested
 
 # The pilots that choose λ lie at these quantiles of detail, since that is where the error is.
+# Each costs three tiles, so a picture with few tiles takes only the middle two.
 _PILOTS = (0.55, 0.7, 0.8, 0.9)
 _MOST_THREADS = 8  # each holds a solve's memory
 
@@ -29,7 +30,8 @@ def restore_in_tiles(
 ) -> Solution:
     """`restore(frame)`, from overlapping tiles. If λ is to be found, a few find it first."""
     corners, search = tiling.corners, as_rule(restore.options["lam"]).validation()
-    counter = Counter(len(corners) + (search is not None) * len(_PILOTS), "tile", progress)
+    quantiles = _PILOTS if len(corners) >= 4 * len(_PILOTS) else _PILOTS[1:-1]
+    counter = Counter(len(corners) + (search is not None) * len(quantiles), "tile", progress)
 
     def solved(corners: Any, **options: Any) -> Solution:
         def one(corner: Array) -> Solution:
@@ -43,14 +45,12 @@ def restore_in_tiles(
         tiles, poor = solved(corners), False
     else:  # the pilots and the tiles differ only in a number, so they share a compiled solve
         ask: Any = np.full((), -1, frame.image.real.dtype)
-        pilots = solved(
-            _detailed(frame, tiling, restore.axes), lam=Requested(search._replace(known=ask))
-        )
+        places = _detailed(frame, tiling, restore.axes, quantiles)
+        pilots = solved(places, lam=Requested(search._replace(known=ask)))
         xp = numpy_for(pilots)
-        tiles = solved(
-            corners, lam=Requested(search._replace(known=xp.asarray(xp.median(pilots.lam))))
-        )
-        poor = 2 * xp.sum(pilots.status == Status.POOR_FIT) >= len(_PILOTS)
+        median = xp.asarray(xp.median(pilots.lam))
+        tiles = solved(corners, lam=Requested(search._replace(known=median)))
+        poor = 2 * xp.sum(pilots.status == Status.POOR_FIT) >= len(quantiles)
     # Tiles overlap, so the squares of their norms add up to more than the whole's.
     share = math.prod(tiling.whole) / (len(corners) * math.prod(tiling.shape))
     return _joined(dataclasses.replace(tiles, x=tiling.blend(tiles.x)), share, poor)
@@ -89,7 +89,7 @@ def _tile(frame: Frame, corner: Array, shape: Shape) -> Frame:
     )
 
 
-def _detailed(frame: Frame, tiling: Tiling, axes: Shape) -> Array:
+def _detailed(frame: Frame, tiling: Tiling, axes: Shape, quantiles: tuple[float, ...]) -> Array:
     """The corners of the pilots, among tiles that are not mostly blank or ignored."""
 
     def detail(corner: Array) -> Array:
@@ -102,7 +102,7 @@ def _detailed(frame: Frame, tiling: Tiling, axes: Shape) -> Array:
 
     details = _each(detail, tiling.corners)
     xp = numpy_for(details)
-    ranks = (1 - xp.array(_PILOTS)) * (details > 0).sum().astype(float)
+    ranks = (1 - xp.array(quantiles)) * (details > 0).sum().astype(float)
     return xp.asarray(tiling.corners)[xp.argsort(-details)[ranks.astype(int)]]
 
 

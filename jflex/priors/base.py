@@ -56,7 +56,7 @@ class Prior(eqx.Module):
     def curvature(self, context: WeightContext) -> Array:
         """The c for which Σ cᵢ|sᵢ|², plus a constant, lies above the penalty and touches it.
 
-        `MMGKS`, `IRN` and `PIRN` use this. The default is the diagonal of L².
+        `MMGKS`, `ADMM`, `IRN` and `PIRN` use this. The default is the diagonal of L².
         """
         return self.weights(context) ** -2
 
