@@ -26,10 +26,12 @@ from jflex.validation.trials import Trials
 _STAGES = 26  # at most, in a trial
 _LEAP = 3  # the most octaves from one stage to the next
 _PROBE = -7  # a middling level, for the one step that shows how large the errors will be
-_SLOWED = 0.75  # x has followed λ once a step is this share of the stage's mean step
+_SLOWED = 0.6  # x has followed λ once a step is this share of the stage's mean step
 _LAG = 0.125  # octaves: when a stage ends, x still lies about this far behind λ
 _CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
+# Errors also fall as x converges, so each halving of λ is charged at least this.
+_TOLL = 0.002
 # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
 # the validation error much less than it harms x. So the score charges this for a closer fit.
 _CLOSER_FIT = 0.055
@@ -133,10 +135,13 @@ class Continuation(Trials):
         stage, prediction = search.stage, self.predicted(x)
         errors = self.errors(phase, prediction)
         validation, training = self._changes(phase, stage, errors, prediction)
-        change = validation - (0 if self.deviance else _CLOSER_FIT * training)
-        # Overfitting shows as a closer fit. Without one, a smaller λ only takes away bias.
-        harmless = (jnp.abs(training) < _UNCHANGED) & (change < self.chance)
-        change = jnp.where(harmless, jnp.minimum(change, -_UNCHANGED / 10), change)
+        # Until the score has fallen, λ may be so large that nothing depends on it.
+        fallen = (search.curve.stages > 0) & (search.curve.least[0] < -self.chance)
+        octaves = search.curve.levels[-1] - stage.level
+        price = (0 if self.deviance else -_CLOSER_FIT) * training
+        change = validation + jnp.where(fallen, jnp.maximum(price, _TOLL * octaves), price)
+        idle = ~fallen & (jnp.abs(training) < _UNCHANGED) & (change < self.chance)
+        change = jnp.where(idle, jnp.minimum(change, -_UNCHANGED / 10), change)
         curve = search.curve.extended(stage.level, change, stage.number < 0)
 
         # A rise that the training data share is no overfitting. It comes of a model that is not
@@ -148,7 +153,7 @@ class Continuation(Trials):
         level = jnp.where(again, search.curve.levels[-1] + _LEAP, level)
         over = ~again & (risen | (stage.number >= _STAGES) | ~curve.spans(level))
 
-        per_octave = move / jnp.maximum(search.curve.levels[-1] - stage.level, 1)
+        per_octave = move / jnp.maximum(octaves, 1)
         tolerance = jnp.clip(_NEGLIGIBLE * divide(per_octave, norm(x - x.mean())), *_TOLERANCES)
         kept = prediction if self.deviance else None
         search = search._replace(
