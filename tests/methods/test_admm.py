@@ -129,7 +129,10 @@ def test_extreme_lam_and_empty_data(lam):
         return solve(A, b.astype("f4"), prior=TV(), lam=lam, method=ADMM(), max_steps=200)
 
     found = run(DATA)
-    assert gap(A(found.x), DATA if lam < 1 else np.full_like(DATA, DATA.mean())) < 1e-2
+    if lam < 1:
+        assert gap(A(found.x), DATA) < 1e-2
+    else:  # x is flat, at the level that it started from
+        assert np.ptp(found.x) < 1e-5 and found.x.mean() == pytest.approx(DATA.mean(), rel=0.03)
     assert not run(0 * DATA).x.any() and gap(run(0 * DATA + 3).x, 0 * SCENE + 3) < 1e-4
 
 

@@ -87,7 +87,8 @@ def test_converged_means_minimised(method, prior, dtype, standard_promotion):
             x = np.ravel(found.x).astype(float)
             jitter = 4 * np.finfo(dtype).eps * np.abs(x).max() * rng.choice([-1, 1], 16)
             rounding = objective(A, 0 * b, *problem[2:], jitter)
-            assert objective(*problem, x) <= 1.002 * least_objective(*problem) + rounding, trial
+            excess = 1.002 if dtype == "f8" else 1.01  # the second is what CONVERGED promises
+            assert objective(*problem, x) <= excess * least_objective(*problem) + rounding, trial
             converged += 1
     assert converged >= 9
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 import skimage.data
 import skimage.transform
 from helpers import data_file, gap, random, slow, small_problem
@@ -185,3 +186,15 @@ def test_a_star_field():
     counts, psf, score = cases.stars()
     options = {"noise": jflex.Poisson(background=2), "bounds": (0, None)}
     assert score(solve(jflex.Blur(psf, counts.shape), counts.astype("f4"), **options).x) <= 0.08
+
+
+@pytest.mark.slow
+def test_a_score_that_is_flat_at_its_best_is_not_followed_down():
+    """Under heavy blur and noise, a large picture's errors change by 0.1% an octave."""
+    scene, psf = skimage.data.camera()[::2, ::2] / 255, problems.gaussian_psf(5, size=31)
+    clean, truth = scipy.signal.fftconvolve(scene, psf, "valid"), scene[15:-15, 15:-15]
+    b = (clean + 0.1 * clean.mean() * random(clean.shape)).astype("f4")
+    A = jflex.Blur(psf, b.shape, boundary="unknown")
+    found = solve(A, b, prior=TV(), method=MMGKS())
+    fixed = (solve(A, b, prior=TV(), lam=found.lam * factor) for factor in (0.25, 4, 16))
+    assert gap(A.crop(found.x), truth) < 1.03 * min(gap(A.crop(s.x), truth) for s in fixed)
