@@ -105,17 +105,23 @@ class Responses(AbstractTransform):
     def filter_spectrum(
         self, weights: Array, frequencies: tuple[Array, ...], shape: Shape
     ) -> Array:
-        """Σ weights · |k̂|² over the filters k, which is the cosine transform of the same sum of
-        their autocorrelations."""
-        kernels, plane = self._kernels(weights), self.plane(shape)
+        """Σ weights · |k̂|² over the filters k, from the same sum of their autocorrelations.
+
+        Frequencies have no sign here, so this is the larger of its values on the two diagonals.
+        """
+        kernels, plane, size = self._kernels(weights), self.plane(shape), self.filters.shape[1:]
         products = matmul(kernels.T, weights[:, None] * kernels)
-        lagged = matmul(products.ravel(), like(_lags(*self.filters.shape[1:]), products))
-        lagged = lagged.reshape(self.filters.shape[1:])
         down, across = (
-            jnp.cos(2 * jnp.pi * jnp.outer(frequencies[axis], jnp.arange(n, dtype=lagged.dtype)))
-            for axis, n in zip(plane, lagged.shape, strict=True)
+            2 * jnp.pi * jnp.outer(frequencies[axis], jnp.arange(n, dtype=products.dtype))
+            for axis, n in zip(plane, size, strict=True)
         )
-        spectrum = jnp.maximum(matmul(matmul(down, lagged), across.T), eps(lagged) * lagged[0, 0])
+
+        def part(wave: Callable[[Array], Array], lags: np.ndarray) -> Array:
+            lagged = matmul(products.ravel(), like(lags, products)).reshape(size)
+            return matmul(matmul(wave(down), lagged), wave(across).T)
+
+        even, odd = map(part, (jnp.cos, jnp.sin), _lags(*size))
+        spectrum = jnp.maximum(even + jnp.abs(odd), eps(even) * jnp.trace(products))
         return jnp.expand_dims(spectrum, [i for i in range(len(shape)) if i not in plane])
 
     def there_and_back(self, x: Array, fn: Callable[[Array], Array], weights: Array) -> Array:
@@ -227,9 +233,11 @@ def _overlaid(windows: Array, size: Shape) -> Array:
     return total(lax.optimization_barrier(across), -1)
 
 
-def _lags(height: int, width: int) -> np.ndarray:
-    """For each pair of a filter's taps, a one at their distance down and across."""
+def _lags(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair of a filter's taps, a one at their distance down and across. And the same
+    with the sign of the diagonal that they lie along."""
     rows, columns = (
-        np.abs(np.subtract.outer(v, v)) for v in np.divmod(np.arange(height * width), width)
+        np.subtract.outer(v, v).ravel() for v in np.divmod(np.arange(height * width), width)
     )
-    return np.eye(height * width)[(rows * width + columns).ravel()]
+    ones = np.eye(height * width)[np.abs(rows) * width + np.abs(columns)]
+    return ones, np.sign(rows * columns)[:, None] * ones
