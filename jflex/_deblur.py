@@ -89,7 +89,7 @@ def deblur(
         solution = restore(frame)
     x = _with_flat_channels(solution.x, seen.flat, frame)
     solution = dataclasses.replace(solution, x=_transposed(x, np.argsort(order).tolist()))
-    return jax.device_put(solution)
+    return solution if is_traced(x) else jax.device_put(solution)
 
 
 def _optional(name: str, value: Any) -> Array | None:

@@ -45,7 +45,7 @@ def test_the_experts_have_a_bounded_curvature_and_slope():
         hessian = np.asarray(jax.jit(jax.jacfwd(smooth.slope))(point)).reshape(x.size, -1)
         slack = np.linalg.eigvalsh((bound - hessian)[inner][:, inner]).min()
         assert slack > -1e-3 * spectrum.max()  # no frequency of the bound is quite zero
-    slopes = [np.abs(jax.jit(smooth.slope)(contrast * x)).max() for contrast in (1, 1e3, 1e6)]
+    slopes = [np.abs(smooth.slope(contrast * x)).max() for contrast in (1, 1e3, 1e6)]
     assert slopes[0] > slopes[1] > slopes[2]
 
 

@@ -36,11 +36,12 @@ def test_tiles_blend_to_the_array_they_were_cut_from(seed):
 def test_one_lam_no_seam_and_a_progress_bar(image, prior, capsys):
     truth = SHARP if image.ndim == 3 else SHARP[..., 0]
     tiled = deblur(image, PSF, prior=prior, tile=80, progress=True)
-    assert "13/13" in capsys.readouterr().err  # nine tiles, and four to choose λ
+    assert "11/11" in capsys.readouterr().err  # nine tiles, and two to choose λ
     assert tiled.status == jflex.Status.CONVERGED
     assert gap(tiled.x, truth) < 1.08 * gap(deblur(image, PSF, prior=prior).x, truth)
 
-    whole = deblur(image, PSF, prior=prior, lam=tiled.lam)
+    options = {"prior": prior, "lam": tiled.lam, "max_steps": 21}  # the same steps for both
+    tiled, whole = (deblur(image, PSF, tile=tile, **options) for tile in (80, False))
     assert float(tiled.residual_norm) == pytest.approx(float(whole.residual_norm), rel=0.1)
     for axis in (0, 1):  # no row or column stands out by a grey level in 255
         lines = np.abs(np.asarray(tiled.x - whole.x)).swapaxes(0, axis)[3:-3]
