@@ -26,17 +26,27 @@ from jflex.validation.trials import Trials
 _STAGES = 26  # at most, in a trial
 _LEAP = 3  # the most octaves from one stage to the next
 _PROBE = -7  # a middling level, for the one step that shows how large the errors will be
-_SLOWED = 0.6  # x has followed λ once a step is this share of the stage's mean step
-_LAG = 0.125  # octaves: when a stage ends, x still lies about this far behind λ
 _CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
 # Errors also fall as x converges, so each halving of λ is charged at least this.
 _TOLL = 0.002
 # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
 # the validation error much less than it harms x. So the score charges this for a closer fit.
-_CLOSER_FIT = 0.055
+_CLOSER_FIT = 0.065
 # The solve may stop at a step that moves x by this share of what halving λ did.
-_NEGLIGIBLE, _TOLERANCES = 0.07, (2e-4, 5e-3)
+_NEGLIGIBLE, _TIGHTEST = 0.07, 2e-4
+
+
+class _Pace(NamedTuple):
+    stride: float  # octaves from one stage to the next, near the best λ
+    slowed: float  # x has followed λ once a step is this share of the stage's mean step
+    lag: float  # octaves by which x then still lies behind λ
+    steepness: float  # of the score below the best λ. See `Curve.extended`
+    loosest: float  # tolerance for the solve that follows
+
+
+# A penalty that curves down lets go of the noise all at once, so its search must be more careful.
+_BRISK, _CAREFUL = _Pace(1, 0.6, 0.125, 0.1, 5e-3), _Pace(0.5, 0.3, 0, 1.5, 1e-3)
 
 
 class _Stage(NamedTuple):
@@ -75,13 +85,14 @@ class Continuation(Trials):
         self.chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts[:, 0, 0].mean(), 1))
         # Steps are cheap where data are few, and such problems are often badly conditioned.
         self.least_steps = 2 + self.trials
+        self.pace = _CAREFUL if self.guide.prior.curves_down() else _BRISK
 
     def first(self) -> tuple[Any, _Search]:
         x, zero, no = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale), jnp.array(False)
         errors, count = jnp.zeros(self.folds.shape[1:3], zero.dtype), jnp.int32(0)
         prediction = jnp.zeros_like(self.problem.b) if self.deviance else None
         stage = _Stage(count, zero, count, x, errors, prediction, no)
-        search = _Search(stage, Curve.empty(errors[0]), x, x, no, zero, zero + _TOLERANCES[1])
+        search = _Search(stage, Curve.empty(errors[0]), x, x, no, zero, zero + self.pace.loosest)
         known = self.options.known
         return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
 
@@ -101,7 +112,7 @@ class Continuation(Trials):
             raised=jnp.zeros_like(stage.raised),
         )
         curve, earlier = search.curve.pooled(), search.earlier + search.best
-        level = chosen_level(curve, self.trials, self.chance / self.trials**0.5) + _LAG
+        level = chosen_level(curve, self.trials, self.chance / self.trials**0.5) + self.pace.lag
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
         level = jnp.where(search.informative, level, -jnp.inf)
         search = search._replace(stage=stage, curve=curve, earlier=earlier, level=level)
@@ -117,7 +128,7 @@ class Continuation(Trials):
     ) -> tuple[_Search, Array]:
         stage, least = search.stage, self.least_steps
         taken, move = steps - stage.steps, norm(new - stage.x)
-        slowed = ~(least * norm(new - old) > _SLOWED * move) | (taken >= 4 * least)
+        slowed = ~(least * norm(new - old) > self.pace.slowed * move) | (taken >= 4 * least)
         # The first stage must also outlast the easy penalties that a prior may begin with.
         due = (stage.number < 0) | (slowed & (taken >= least + jnp.where(stage.number == 0, 3, 0)))
 
@@ -142,7 +153,7 @@ class Continuation(Trials):
         change = validation + jnp.where(fallen, jnp.maximum(price, _TOLL * octaves), price)
         idle = ~fallen & (jnp.abs(training) < _UNCHANGED) & (change < self.chance)
         change = jnp.where(idle, jnp.minimum(change, -_UNCHANGED / 10), change)
-        curve = search.curve.extended(stage.level, change, stage.number < 0)
+        curve = search.curve.extended(stage.level, change, stage.number < 0, self.pace.steepness)
 
         # A rise that the training data share is no overfitting. It comes of a model that is not
         # exact, and ends the trial only if it is large.
@@ -154,14 +165,14 @@ class Continuation(Trials):
         over = ~again & (risen | (stage.number >= _STAGES) | ~curve.spans(level))
 
         per_octave = move / jnp.maximum(octaves, 1)
-        tolerance = jnp.clip(_NEGLIGIBLE * divide(per_octave, norm(x - x.mean())), *_TOLERANCES)
+        tolerance = _NEGLIGIBLE * divide(per_octave, norm(x - x.mean()))
         kept = prediction if self.deviance else None
         search = search._replace(
             stage=_Stage(stage.number + 1, level, steps, x, errors, kept, stage.raised | again),
             curve=curve._replace(stages=jnp.where(again, 0, curve.stages)),
             best=jnp.where(curve.rise[0] <= 0, x, search.best),
             informative=search.informative | ((stage.number >= 0) & (validation[0] != 0)),
-            tolerance=tolerance,
+            tolerance=jnp.clip(tolerance, _TIGHTEST, self.pace.loosest),
         )
         return search, over
 
@@ -184,9 +195,7 @@ class Continuation(Trials):
         misfit = errors[0, 0] * jnp.sqrt(count) * (1 if self.deviance else self.scale)
         ceiling = jnp.round(jnp.log2(self._balance(x, misfit) / self.unit))
         ceiling = jnp.where(jnp.isfinite(ceiling), jnp.minimum(ceiling, 0), 0)
-        # A penalty that curves down lets go of the noise all at once, so it needs shorter strides.
-        stride = like(jnp.where(far & (stage.number > 0), 2, 1), ceiling)
-        stride /= 2 if self.guide.prior.curves_down() else 1
+        stride = self.pace.stride * like(jnp.where(far & (stage.number > 0), 2, 1), ceiling)
         lower = jnp.clip(ceiling, stage.level - _LEAP, stage.level - stride)
         return jnp.where(stage.number < 0, ceiling, lower)
 

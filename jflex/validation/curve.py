@@ -41,19 +41,31 @@ class Curve(NamedTuple):
     def spans(self, level: Array) -> Array:
         return level > float(_LEVELS[-1])
 
-    def extended(self, level: Array, change: Array, ignored: Array) -> Self:
-        """With one more stage, whose scores differ from the last one's by `change`."""
+    def extended(self, level: Array, change: Array, ignored: Array, steepness: float) -> Self:
+        """With one more stage, whose scores differ from the last one's by `change`.
+
+        Between stages the score is a line plus a multiple of exp(−steepness · level). As the
+        steepness nears zero, that becomes a parabola.
+        """
         first, grid = self.stages == 0, like(_LEVELS, level)
         score = jnp.where(first, 0, self.scores[-1] + change)
         levels = jnp.where(first, level, jnp.append(self.levels[1:], level))
         scores = jnp.where(first, 0, jnp.concatenate([self.scores[1:], score[None]]))
 
-        # Newton's form of the parabola through the last three, or of the line through two.
         (a, b, c), t = levels, jnp.maximum(grid, level)[:, None]
-        upper, lower = divide(scores[1] - scores[0], b - a), divide(scores[2] - scores[1], c - b)
-        bend = jnp.where(a > b, divide(lower - upper, c - a), 0)
-        values = score[None] + (t - c) * (lower[None] + (t - b) * bend[None])
-        own = jnp.where((grid <= (a + b) / 2)[:, None], values, jnp.where(first, 0, self.own))
+
+        def chord(at_b: Array, at_c: Array, t: Array) -> Array:
+            return at_c + (t - c) * divide(at_c - at_b, c - b)
+
+        def bulge(t: Array) -> Array:
+            at_t, at_b = (jnp.expm1(steepness * (c - u)) for u in (t, b))
+            return at_t - chord(at_b, 0 * at_b, t)
+
+        bend = jnp.where(a > b, divide(scores[0] - chord(scores[1], scores[2], a), bulge(a)), 0)
+        values = chord(scores[1:2], scores[2:], t) + bend[None] * bulge(t)
+        # Two curves pass between each pair of stages. The one centred on the better stage counts.
+        top = jnp.where(scores[1] < scores[0], a, b)
+        own = jnp.where(grid[:, None] <= top[None], values, jnp.where(first, 0, self.own))
         return self._replace(
             stages=jnp.where(ignored, 0, self.stages + 1),
             levels=levels,

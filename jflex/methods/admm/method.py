@@ -87,7 +87,10 @@ class ADMM(Minimiser):
             mu, on_Ax = trust.typical, target - Ax
         else:
             fit = fit.updated(
-                Ax, mu, lambda v: v + (target - weights * v) / (mu + weights), _RELAXATION_OF_THE_FIT
+                Ax,
+                mu,
+                lambda v: v + (target - weights * v) / (mu + weights),
+                _RELAXATION_OF_THE_FIT,
             )
             on_Ax = fit.force(Ax, mu)
         penalty = penalty.updated(s, rho, lambda v: rho * v / (rho + curvature), _RELAXATION)
