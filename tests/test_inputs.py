@@ -61,6 +61,7 @@ def test_booleans_memory_maps_and_psfs(tmp_path):
     np.testing.assert_array_equal(deblur(IMAGE, PSF.astype("u1")), deblur(IMAGE))
 
 
+@pytest.mark.slow
 def test_an_unnormalised_psf_only_scales_a_colour_image():
     x = np.stack([jflex.problems.camera(33)[:, 2:] ** power for power in (0.5, 1, 2)], axis=-1)
     b, _ = jflex.problems.add_noise(Blur(np.ones((3, 3)) / 9, x.shape)(x), 0.01)

@@ -220,6 +220,7 @@ print(jflex.solve(A, b, lam=0.1, max_steps=800, method=jflex.MMGKS(memory=1)).me
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="RLIMIT_AS is enforced on Linux")
+@pytest.mark.slow
 def test_a_basis_that_cannot_fit_is_refused_and_the_way_out_works():
     printed = run_python("-c", CAPPED, MALLOC_ARENA_MAX="2")
     assert re.search(r"max_steps=800 needs 1\d\.\d GB.* 8\.0 GB.*MMGKS", printed)

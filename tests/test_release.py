@@ -4,14 +4,16 @@ import pickle
 
 import jax
 import pytest
-from helpers import REFERENCE, run_python
+from helpers import REFERENCE, run_python, slow
 
 import jflex
 
 RELEASES = sorted(path.parent for path in REFERENCE.glob("*/program.py"))
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "release", [RELEASES[-1], *map(slow, RELEASES[:-1])], ids=lambda path: path.name
+)
 def test_its_program_gives_the_stored_results(release):
     assert "largest difference" in run_python(release / "program.py")
 

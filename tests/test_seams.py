@@ -41,6 +41,7 @@ class Rounded(jflex.Prior):
         return (squares + self.coupling * jnp.roll(squares, 1) + self.knee**2) ** 0.25
 
 
+@pytest.mark.slow
 def test_a_prior_that_trains_on_implicit_gradients():
     def loss(prior):
         options = {"method": jflex.MMGKS(), "max_steps": 500, "stop": None, "gradient": "implicit"}

@@ -237,6 +237,7 @@ def batch_problem():
     )
 
 
+@pytest.mark.slow
 def test_a_batch_equals_the_loop_with_gradients_either_way_round():
     P, data, noises = batch_problem()
 

@@ -118,6 +118,7 @@ def test_a_huge_lam_leaves_each_colour_its_mean(method):
         assert gap(x, np.broadcast_to(b.mean((0, 1)), b.shape)) < 3e-3
 
 
+@pytest.mark.slow
 def test_an_offset_changes_nothing_under_tv():
     b = np.asarray(BLUR(PHANTOM) + 0.01 * random(PHANTOM.shape), "f4")
     run = jax.vmap(lambda b: solve(BLUR, b, prior=TV(), lam=jflex.Discrepancy(0.24)).x)

@@ -167,6 +167,7 @@ def test_a_scipy_matrix_that_was_changed_in_place_is_read_again():
     assert gap(as_operator(matrix)(x), matrix @ x) < 1e-14
 
 
+@pytest.mark.slow
 def test_sparse_solves_are_batched_and_differentiated_in_the_entries_in_float32():
     matrix, b = ragged(), random(30, 3, "f4")
     A = as_operator(matrix)

@@ -70,6 +70,7 @@ def test_default_detectors_see_the_whole_image():
     assert check_adjoint(A) < 1e-14
 
 
+@pytest.mark.slow
 def test_slices_and_gradients_through_a_solve():
     angles = np.linspace(0.1, 3, 7)
     sinograms = jax.vmap(ParallelBeam((10, 12), angles, detectors=15))(random((2, 10, 12)))
