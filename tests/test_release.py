@@ -8,14 +8,12 @@ from helpers import REFERENCE, run_python, slow
 
 import jflex
 
-RELEASES = sorted(path.parent for path in REFERENCE.glob("*/program.py"))
+RELEASES = sorted(path.parent.name for path in REFERENCE.glob("*/program.py"))
 
 
-@pytest.mark.parametrize(
-    "release", [RELEASES[-1], *map(slow, RELEASES[:-1])], ids=lambda path: path.name
-)
+@pytest.mark.parametrize("release", [r if r == "6e7dc97" else slow(r) for r in RELEASES])
 def test_its_program_gives_the_stored_results(release):
-    assert "largest difference" in run_python(release / "program.py")
+    assert "largest difference" in run_python(REFERENCE / release / "program.py")
 
 
 def test_an_old_pickle_has_the_structure_of_a_new_object():

@@ -32,21 +32,25 @@ _UNCHANGED = 0.003  # a change in the log of the training error that counts as n
 _TOLL = 0.002
 # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
 # the validation error much less than it harms x. So the score charges this for a closer fit.
-_CLOSER_FIT = 0.065
+_CLOSER_FIT = 0.07
 # The solve may stop at a step that moves x by this share of what halving λ did.
 _NEGLIGIBLE, _TIGHTEST = 0.07, 2e-4
 
 
 class _Pace(NamedTuple):
     stride: float  # octaves from one stage to the next, near the best λ
-    slowed: float  # x has followed λ once a step is this share of the stage's mean step
+    slowed: float  # x has followed λ once a few more such steps would add this share to its move
     lag: float  # octaves by which x then still lies behind λ
     steepness: float  # of the score below the best λ. See `Curve.extended`
     loosest: float  # tolerance for the solve that follows
 
 
-# A penalty that curves down lets go of the noise all at once, so its search must be more careful.
-_BRISK, _CAREFUL = _Pace(1, 0.6, 0.125, 0.1, 5e-3), _Pace(0.5, 0.3, 0, 1.5, 1e-3)
+def _pace_for(problem: Problem) -> _Pace:
+    if problem.prior.curves_down():  # such a penalty lets go of the noise all at once
+        return _Pace(stride=0.5, slowed=0.3, lag=0, steepness=1.5, loosest=1e-3)
+    # With no spectrum to precondition by, x creeps, and its gains would pass for those of λ.
+    creeps = jax.eval_shape(lambda: problem.unweighted.gram_spectrum()) is None
+    return _Pace(stride=1, slowed=0.2 if creeps else 0.6, lag=1 / 16, steepness=0.1, loosest=5e-3)
 
 
 class _Stage(NamedTuple):
@@ -85,7 +89,7 @@ class Continuation(Trials):
         self.chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts[:, 0, 0].mean(), 1))
         # Steps are cheap where data are few, and such problems are often badly conditioned.
         self.least_steps = 2 + self.trials
-        self.pace = _CAREFUL if self.guide.prior.curves_down() else _BRISK
+        self.pace = _pace_for(self.guide)
 
     def first(self) -> tuple[Any, _Search]:
         x, zero, no = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale), jnp.array(False)
