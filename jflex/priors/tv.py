@@ -11,12 +11,12 @@ from jflex._inputs import (
     as_count,
     as_nonnegative,
 )
+from jflex._numerics import typical
 from jflex.priors.base import WeightContext
 from jflex.priors.power import PowerPrior
 from jflex.priors.transforms.differences import Gradient, Hessian
 
 SMOOTHING = 7e-3
-_WHILE_SEARCHING = 0.3
 
 
 class TV(PowerPrior):
@@ -61,8 +61,13 @@ class TV(PowerPrior):
 
     def _floor(self, context: WeightContext) -> Array:
         # Under a small ε, an edge that a large λ has flattened takes dozens of steps to come back.
-        floor, rounded = super()._floor(context), jnp.logical_and(context.searching, self.p >= 1)
-        return jnp.where(rounded, jnp.maximum(floor, _WHILE_SEARCHING**2), floor)
+        # So a search takes ε from the typical gradient. That is large in a textured object, and
+        # vanishes in one made of flat regions, whose missing data only a sharp corner fills in.
+        floor = super()._floor(context)
+        if context.searching is False:
+            return floor
+        rounded = jnp.maximum(floor, typical(self._smoothed(context, floor)[1]))
+        return jnp.where(context.searching & (self.p >= 1), rounded, floor)
 
     def _pool(self, squares: Array) -> Array:
         return sum(squares[1:], squares[0]) if self.isotropic else squares

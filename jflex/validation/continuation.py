@@ -48,9 +48,11 @@ class _Pace(NamedTuple):
 def _pace_for(problem: Problem) -> _Pace:
     if problem.prior.curves_down():  # such a penalty lets go of the noise all at once
         return _Pace(stride=0.5, slowed=0.3, lag=0, steepness=1.5, loosest=1e-3)
-    # With no spectrum to precondition by, x creeps, and its gains would pass for those of λ.
-    creeps = jax.eval_shape(lambda: problem.unweighted.gram_spectrum()) is None
-    return _Pace(stride=1, slowed=0.2 if creeps else 0.6, lag=1 / 16, steepness=0.1, loosest=5e-3)
+    # The less the FFT can tell of A, the more x creeps, and its gains would pass for those of λ.
+    A = problem.unweighted
+    kernel, spectrum = jax.eval_shape(lambda: (A.convolution_kernel(), A.gram_spectrum()))
+    slowed = 0.6 if kernel is not None else 0.3 if spectrum is not None else 0.2
+    return _Pace(stride=1, slowed=slowed, lag=1 / 16, steepness=0.1, loosest=5e-3)
 
 
 class _Stage(NamedTuple):
@@ -153,7 +155,7 @@ class Continuation(Trials):
         # Until the score has fallen, λ may be so large that nothing depends on it.
         fallen = (search.curve.stages > 0) & (search.curve.least[0] < -self.chance)
         octaves = search.curve.levels[-1] - stage.level
-        price = (0 if self.deviance else -_CLOSER_FIT) * training
+        price = -_CLOSER_FIT * _log_ratio(errors[1], stage.errors[1])
         change = validation + jnp.where(fallen, jnp.maximum(price, _TOLL * octaves), price)
         idle = ~fallen & (jnp.abs(training) < _UNCHANGED) & (change < self.chance)
         change = jnp.where(idle, jnp.minimum(change, -_UNCHANGED / 10), change)
@@ -187,7 +189,7 @@ class Continuation(Trials):
         mean. So there this is the rise of half the mean deviance, by the midpoint rule.
         """
         if stage.prediction is None:
-            return jnp.log(jnp.where(errors * stage.errors > 0, divide(errors, stage.errors), 1))
+            return _log_ratio(errors, stage.errors)
         middle = (prediction + stage.prediction) / 2
         slope = times(self.problem.noise_weights(middle), middle - self.problem.b)
         return self.means(phase, (slope.conj() * (prediction - stage.prediction)).real)
@@ -208,6 +210,10 @@ class Continuation(Trials):
         s = self.guide.transform(x)
         curvature = evaluate(self.guide.prior.curvature, s, jnp.zeros((), jnp.int32))
         return divide(misfit, norm(times(square_root(curvature), s))) ** 2
+
+
+def _log_ratio(new: Array, old: Array) -> Array:
+    return jnp.log(jnp.where(new * old > 0, divide(new, old), 1))
 
 
 def _first_guess(problem: Problem) -> tuple[Array, Array]:
