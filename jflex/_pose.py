@@ -118,7 +118,9 @@ def _planned(problem: Problem, method: Method, gradient: str) -> tuple[Phases, s
 
 
 def _trials(problem: Problem, method: Method, options: Validation, *, resumes: bool) -> Phases:
-    return Continuation(problem, options, resumes) if method.minimises else EarlyStopping(problem)
+    if method.minimises:
+        return Continuation(problem, method, options, resumes)
+    return EarlyStopping(problem)
 
 
 def _cross_validate(problem: Problem, method: Method, options: Validation) -> Rule:

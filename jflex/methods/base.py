@@ -45,6 +45,8 @@ class Method(eqx.Module):
             one, or None. `gradient="implicit"` needs one of the two.
         recycles: Whether a rule sees a few directions around the iterate, and not a basis that
             holds the whole of x.
+        creeps: Whether x nears the minimiser for a new λ only slowly. If so, `lam=None` waits
+            longer at each λ that it tries.
         takes_bounds: Whether it keeps to `problem.bounds`. If not, `solve` refuses them.
         takes_noise: Whether it follows `problem.noise`, likewise.
     """
@@ -52,6 +54,7 @@ class Method(eqx.Module):
     inverts_weights: ClassVar[bool] = False
     minimises: ClassVar[str | None] = None
     recycles: ClassVar[bool] = False
+    creeps: ClassVar[bool] = True
     takes_bounds: ClassVar[bool] = False
     takes_noise: ClassVar[bool] = False
 

@@ -143,8 +143,7 @@ class Objective:
     def curvature(self, s: Array, k: Array, rounding: Array, cold: bool = False) -> Array:
         """The prior's curvature. Once Ψx is lost in rounding it stops growing, so that it stays
         finite while the part of x that Ψ cannot see goes on converging."""
-        prior, searching = self.problem.prior, self.problem.searching
-        return evaluate(prior.curvature, s, k, cold, least=rounding[1], searching=searching)
+        return evaluate(self.problem.prior.curvature, s, k, cold, least=rounding[1])
 
     def forces(self, point: Carried, residual: Array, curvature: Array) -> tuple[Array, Array]:
         """The data's pull on u, and the resistance of the penalty Σ curvatureᵢ |sᵢ|². Their

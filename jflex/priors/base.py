@@ -23,15 +23,12 @@ class WeightContext(eqx.Module):
         step: The number of steps taken so far.
         cold: Whether `MMGKS` asks, on a solve that had no x0. The prior may then begin with an
             easier penalty, and come to its own as `step` grows.
-        searching: Whether `MMGKS` asks during the search for λ, when x must follow a falling λ
-            quickly and need not be exact. It may be traced.
     """
 
     coefficients: Array
     step: Array
     cold: bool = eqx.field(static=True, default=False)
     _norm: Array | None = None
-    searching: Array | bool = False
 
     @property
     def norm(self) -> Array:
@@ -152,7 +149,6 @@ def evaluate(
     cold: bool = False,
     *,
     least: Array | None = None,
-    searching: Array | bool = False,
 ) -> Array:
     """A prior's `weights` or `curvature` at s, in the shape and precision of s. If s is shorter
     than `least`, it is scaled up to that norm.
@@ -166,7 +162,7 @@ def evaluate(
         s = times(jnp.where(length < least, divide(least, length), 1), s)
         length = jnp.maximum(length, least)
     length = jnp.where(known, length, s.size**0.5)
-    context = WeightContext(jnp.where(known, s, 1), step, cold, length, searching)
+    context = WeightContext(jnp.where(known, s, 1), step, cold, length)
     values = jnp.asarray(diagonal(context))
     if jnp.iscomplexobj(values) or not broadcasts(values.shape, s.shape):
         raise ValueError(
@@ -292,9 +288,8 @@ class Sum(Prior):
     def curvature(self, context: WeightContext) -> Array:
         # One part may vanish while another does not, and its curvature must stay finite.
         least = eps(context.coefficients) * context.norm
-        options: dict[str, Any] = {"least": least, "searching": context.searching}
         return self._each(
-            context, lambda p, s: evaluate(p.curvature, s, context.step, context.cold, **options)
+            context, lambda p, s: evaluate(p.curvature, s, context.step, context.cold, least=least)
         )
 
     def slope_at(self, context: WeightContext) -> Array:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import (
@@ -11,8 +10,6 @@ from jflex._inputs import (
     as_count,
     as_nonnegative,
 )
-from jflex._numerics import typical
-from jflex.priors.base import WeightContext
 from jflex.priors.power import PowerPrior
 from jflex.priors.transforms.differences import Gradient, Hessian
 
@@ -58,16 +55,6 @@ class TV(PowerPrior):
 
     def is_stationary(self) -> bool:
         return True
-
-    def _floor(self, context: WeightContext) -> Array:
-        # Under a small ε, an edge that a large λ has flattened takes dozens of steps to come back.
-        # So a search takes ε from the typical gradient. That is large in a textured object, and
-        # vanishes in one made of flat regions, whose missing data only a sharp corner fills in.
-        floor = super()._floor(context)
-        if context.searching is False:
-            return floor
-        rounded = jnp.maximum(floor, typical(self._smoothed(context, floor)[1]))
-        return jnp.where(context.searching & (self.p >= 1), rounded, floor)
 
     def _pool(self, squares: Array) -> Array:
         return sum(squares[1:], squares[0]) if self.isotropic else squares

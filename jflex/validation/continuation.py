@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from jflex._numerics import anywhere, divide, like, norm, square_root, times, unless_alone, varying
 from jflex._problem import Problem
+from jflex.methods.base import Method
 from jflex.methods.common import data_as_image, less_mean
 from jflex.priors.base import evaluate
 from jflex.priors.parts import stand_in_for
@@ -30,29 +31,29 @@ _CHANCE = 0.3  # a rise in the score of n data counts once it passes this over �
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
 # Errors also fall as x converges, so each halving of λ is charged at least this.
 _TOLL = 0.002
-# A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ harms
-# the validation error much less than it harms x. So the score charges this for a closer fit.
-_CLOSER_FIT = 0.07
-# The solve may stop at a step that moves x by this share of what halving λ did.
-_NEGLIGIBLE, _TIGHTEST = 0.07, 2e-4
+_TIGHTEST = 2e-4  # tolerance for the solve that follows
 
 
 class _Pace(NamedTuple):
-    stride: float  # octaves from one stage to the next, near the best λ
-    slowed: float  # x has followed λ once a few more such steps would add this share to its move
-    lag: float  # octaves by which x then still lies behind λ
-    steepness: float  # of the score below the best λ. See `Curve.extended`
-    loosest: float  # tolerance for the solve that follows
+    """How fast λ may fall. The defaults are for a convex prior, and a method that keeps up."""
+
+    stride: float = 1  # octaves from one stage to the next, near the best λ
+    slowed: float = 0.6  # x has followed λ once a few more such steps would add this to its move
+    lag: float = 1 / 16  # octaves by which x then still lies behind λ
+    # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ
+    # harms the validation error much less than it harms x. So the score charges for a closer fit.
+    price: float = 0.07
+    steepness: float = 0.1  # of the score below the best λ. See `Curve.extended`
+    negligible: float = 0.07  # the solve may stop at a step of this share of what halving λ did
+    loosest: float = 5e-3  # tolerance for that solve
 
 
-def _pace_for(problem: Problem) -> _Pace:
+def _pace_for(problem: Problem, method: Method) -> _Pace:
     if problem.prior.curves_down():  # such a penalty lets go of the noise all at once
         return _Pace(stride=0.5, slowed=0.3, lag=0, steepness=1.5, loosest=1e-3)
-    # The less the FFT can tell of A, the more x creeps, and its gains would pass for those of λ.
-    A = problem.unweighted
-    kernel, spectrum = jax.eval_shape(lambda: (A.convolution_kernel(), A.gram_spectrum()))
-    slowed = 0.6 if kernel is not None else 0.3 if spectrum is not None else 0.2
-    return _Pace(stride=1, slowed=slowed, lag=1 / 16, steepness=0.1, loosest=5e-3)
+    if method.creeps:  # its gains from converging would pass for those of a smaller λ
+        return _Pace(slowed=0.2, lag=1 / 8, price=0.055, negligible=0.04)
+    return _Pace()
 
 
 class _Stage(NamedTuple):
@@ -80,7 +81,9 @@ class _Search(NamedTuple):
 class Continuation(Trials):
     """The trials of a minimiser. If `resumes`, the solve goes on from their x, and else from x0."""
 
-    def __init__(self, problem: Problem, options: Validation, resumes: bool) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, options: Validation, resumes: bool
+    ) -> None:
         super().__init__(problem)
         self.options, self.resumes = options, resumes
         self.deviance = problem.noise is not None and not problem.noise.majorises
@@ -91,7 +94,7 @@ class Continuation(Trials):
         self.chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts[:, 0, 0].mean(), 1))
         # Steps are cheap where data are few, and such problems are often badly conditioned.
         self.least_steps = 2 + self.trials
-        self.pace = _pace_for(self.guide)
+        self.pace = _pace_for(self.guide, method)
 
     def first(self) -> tuple[Any, _Search]:
         x, zero, no = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale), jnp.array(False)
@@ -155,7 +158,7 @@ class Continuation(Trials):
         # Until the score has fallen, λ may be so large that nothing depends on it.
         fallen = (search.curve.stages > 0) & (search.curve.least[0] < -self.chance)
         octaves = search.curve.levels[-1] - stage.level
-        price = -_CLOSER_FIT * _log_ratio(errors[1], stage.errors[1])
+        price = -self.pace.price * _log_ratio(errors[1], stage.errors[1])
         change = validation + jnp.where(fallen, jnp.maximum(price, _TOLL * octaves), price)
         idle = ~fallen & (jnp.abs(training) < _UNCHANGED) & (change < self.chance)
         change = jnp.where(idle, jnp.minimum(change, -_UNCHANGED / 10), change)
@@ -171,7 +174,7 @@ class Continuation(Trials):
         over = ~again & (risen | (stage.number >= _STAGES) | ~curve.spans(level))
 
         per_octave = move / jnp.maximum(octaves, 1)
-        tolerance = _NEGLIGIBLE * divide(per_octave, norm(x - x.mean()))
+        tolerance = self.pace.negligible * divide(per_octave, norm(x - x.mean()))
         kept = prediction if self.deviance else None
         search = search._replace(
             stage=_Stage(stage.number + 1, level, steps, x, errors, kept, stage.raised | again),

@@ -60,6 +60,18 @@ def test_near_the_best_lam(kind):
     np.testing.assert_array_equal(solve(A, b, prior=prior, method=MMGKS()).x, found.x)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("picture", [problems.shepp_logan, problems.camera])
+def test_missing_rows_of_k_space_are_filled_in_as_at_the_best_lam(picture):
+    """Only TV's sharp corner fills them in, so the search must not hurry on a rounded one."""
+    x, rows = picture(64), (np.abs(np.arange(64) - 32) <= 5) | (random(64) < -0.7)
+    A = jflex.Fourier(np.broadcast_to(rows[:, None], x.shape))
+    b = rows[:, None] * np.asarray(problems.add_noise(A(x + 0j), 0.003)[0], "c8")
+    found = solve(A, b, prior=TV())
+    grid = float(found.lam) * 2.0 ** np.arange(-6, 3, 2)
+    assert gap(found.x, x) < 1.1 * min(gap(solve(A, b, prior=TV(), lam=lam).x, x) for lam in grid)
+
+
 @pytest.mark.parametrize(("kind", "offset"), [("blur", 0), ("blur", 1000), slow("CT", 0)])
 def test_near_the_best_step(kind, offset):
     A, b, x, _ = make(kind)

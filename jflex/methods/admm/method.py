@@ -50,6 +50,7 @@ class ADMM(Minimiser):
     """
 
     takes_bounds = takes_noise = True
+    creeps = False
 
     def check(self, problem: Problem) -> None:
         if cause := obstacle_to_admm(problem):
