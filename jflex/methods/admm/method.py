@@ -22,7 +22,7 @@ from jflex.rules.stopping import After, StoppingRule
 # takes less, because weights that a noise model renews would feed on its overshoot.
 _RELAXATION, _RELAXATION_OF_THE_FIT = 1.7, 1.3
 # For a prior with a smooth part: the steps before it joins, and then those with it.
-_HEAD_START, _REFINEMENTS, _USUAL_SIDE = 14, 6, 256
+_HEAD_START, _REFINEMENTS, _USUAL_SIDE = 10, 9, 256
 
 
 class _State(NamedTuple):
