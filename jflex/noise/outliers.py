@@ -8,6 +8,7 @@ from jflex.noise.base import NoiseContext, NoiseModel
 
 _REACH = 8.2  # scales, which is 5 deviations of Gaussian noise: a residual this large counts half
 _GAUSSIAN = 0.900  # the mean of W r² / σ² for such noise, before W is divided by this
+_ROUNDING = 4  # units in the last place of a typical prediction, which an FFT may lose
 
 
 class Outliers(NoiseModel):
@@ -27,7 +28,9 @@ class Outliers(NoiseModel):
         residual = times(root, context.data - context.prediction)
         per_norm = divide(jnp.ones((), root.dtype), norm(residual))
         squares, leeway = abs2(times(per_norm, residual)), (per_norm * root * _leeway(context)) ** 2
-        return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * _squared_scale(squares) + leeway))
+        rounding = _ROUNDING * eps(root) * per_norm * norm(times(root, context.prediction))
+        scale = _squared_scale(squares, (eps(root) ** 2 + rounding**2) / squares.size)
+        return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * scale + leeway))
 
 
 def _leeway(context: NoiseContext) -> Array:
@@ -46,12 +49,12 @@ def _leeway(context: NoiseContext) -> Array:
     return jnp.maximum(jnp.minimum(data, prediction) - mean - 2 * deviation, 0) / 2
 
 
-def _squared_scale(squares: Array) -> Array:
+def _squared_scale(squares: Array, rounding: Array) -> Array:
     """The s² at which r² / (r² + s²) averages ½: like the median of r², but smooth and unsorted.
 
-    Data that are ignored, or fitted exactly, say nothing of the scale and do not count.
+    Data that are ignored, or fitted to rounding, say nothing of the scale and do not count.
     """
-    counts = like(squares > eps(squares) ** 2 / squares.size, squares)
+    counts = like(squares > rounding, squares)
     count, squares = jnp.maximum(counts.sum(), 1), counts * squares
     scale = jnp.exp(jnp.log(squares + (1 - counts)).sum() / count)
     for _ in range(2):  # Newton's method in log s²

@@ -85,8 +85,7 @@ def manual(*names):
         slope = jax.grad(lambda b, name=name: jnp.sum(solves[name](b).x ** 2))
         expected = jax.jit(jax.vmap(slope))(data)
         mapped = jax.shard_map(jax.vmap(slope), mesh=mesh, in_specs=each, out_specs=each)
-        # In deblur, Outliers takes the log of a few residuals that are nothing but rounding.
-        assert gap(jax.jit(mapped)(data), expected) < (1e-5 if name == "deblur" else 1e-7), name
+        assert gap(jax.jit(mapped)(data), expected) < 1e-7, name
         if name == "FLSQR":
             assert gap(jax.pmap(slope)(data), expected) < 1e-7
 

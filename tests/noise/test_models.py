@@ -123,3 +123,13 @@ def test_a_batch_in_float32_with_impossible_counts():
     slopes, batch = jax.jit(jax.vmap(jax.grad(run, has_aux=True), (None, 0)))(np.float32(0.5), data)
     assert slopes[0] < 0 == slopes[1] and batch.x.dtype == "f4"
     assert gap(batch.x[0], X) < 0.3 and batch.status[1] == jflex.Status.NONFINITE
+
+
+def test_a_residual_that_is_only_rounding_does_not_move_the_scale():
+    data, residual = 5 + random(400), 0.1 * random(400, seed=1) * (np.arange(400) > 3)
+
+    def weights(rounding):
+        prediction = jnp.asarray((data + residual) * (1 + rounding))
+        return Outliers().weights(jflex.NoiseContext(prediction, jnp.asarray(data), jnp.ones(400)))
+
+    assert gap(weights(3e-16), weights(0)) < 1e-12
