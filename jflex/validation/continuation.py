@@ -68,11 +68,17 @@ class _Stage(NamedTuple):
     raised: Array  # whether this trial has begun again from a larger λ
 
 
+class _Sample(NamedTuple):
+    x: Array
+    level: Array
+
+
 class _Search(NamedTuple):
     stage: _Stage
     curve: Curve
-    best: Array  # this trial's x of the least score
-    earlier: Array  # the sum of those of the trials before it
+    best: _Sample  # this trial's, of the least score
+    # Of the earlier trials' best, the nearest to their joint choice. Few data can favour a wild x.
+    start: _Sample
     informative: Array  # whether λ ever changed the validation error
     level: Array  # the choice of the trials so far
     tolerance: Array
@@ -101,7 +107,8 @@ class Continuation(Trials):
         errors, count = jnp.zeros(self.folds.shape[1:3], zero.dtype), jnp.int32(0)
         prediction = jnp.zeros_like(self.problem.b) if self.deviance else None
         stage = _Stage(count, zero, count, x, errors, prediction, no)
-        search = _Search(stage, Curve.empty(errors[0]), x, x, no, zero, zero + self.pace.loosest)
+        curve, none = Curve.empty(errors[0]), _Sample(x, zero + jnp.inf)
+        search = _Search(stage, curve, none, none, no, zero, zero + self.pace.loosest)
         known = self.options.known
         return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
 
@@ -120,15 +127,17 @@ class Continuation(Trials):
             steps=jnp.zeros_like(stage.steps),
             raised=jnp.zeros_like(stage.raised),
         )
-        curve, earlier = search.curve.pooled(), search.earlier + search.best
+        curve = search.curve.pooled()
         level = chosen_level(curve, self.trials, self.chance / self.trials**0.5) + self.pace.lag
+        nearer = jnp.abs(search.best.level - level) < jnp.abs(search.start.level - level)
+        start = _either(nearer, search.best, search.start)
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
         level = jnp.where(search.informative, level, -jnp.inf)
-        search = search._replace(stage=stage, curve=curve, earlier=earlier, level=level)
+        search = search._replace(stage=stage, curve=curve, start=start, level=level)
         problem = self.posed(phase, search)
         if self.resumes:
             tried = (phase == self.trials) & (stage.errors[0, 0] > 0)
-            x0 = jnp.where(tried, earlier / self.trials, problem.x0)
+            x0 = jnp.where(tried, start.x, problem.x0)
             problem = dataclasses.replace(problem, x0=x0, warm_start=True)
         return problem, search
 
@@ -143,8 +152,7 @@ class Continuation(Trials):
 
         def next_stage() -> tuple[_Search, Array]:
             scored, over = self._scored(phase, search, steps, new, move)
-            chosen = jax.tree.map(lambda a, b: jnp.where(unless_alone(due), a, b), scored, search)
-            return varying((chosen, over & due), search)
+            return varying((_either(unless_alone(due), scored, search), over & due), search)
 
         return lax.cond(anywhere(due), next_stage, lambda: varying((search, due & False), search))
 
@@ -179,7 +187,7 @@ class Continuation(Trials):
         search = search._replace(
             stage=_Stage(stage.number + 1, level, steps, x, errors, kept, stage.raised | again),
             curve=curve._replace(stages=jnp.where(again, 0, curve.stages)),
-            best=jnp.where(curve.rise[0] <= 0, x, search.best),
+            best=_either(curve.rise[0] <= 0, _Sample(x, stage.level), search.best),
             informative=search.informative | ((stage.number >= 0) & (validation[0] != 0)),
             tolerance=jnp.clip(tolerance, _TIGHTEST, self.pace.loosest),
         )
@@ -213,6 +221,10 @@ class Continuation(Trials):
         s = self.guide.transform(x)
         curvature = evaluate(self.guide.prior.curvature, s, jnp.zeros((), jnp.int32))
         return divide(misfit, norm(times(square_root(curvature), s))) ** 2
+
+
+def _either(condition: Array, tree: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), tree, otherwise)
 
 
 def _log_ratio(new: Array, old: Array) -> Array:
