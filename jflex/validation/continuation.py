@@ -29,8 +29,6 @@ _LEAP = 3  # the most octaves from one stage to the next
 _PROBE = -7  # a middling level, for the one step that shows how large the errors will be
 _CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
-# Errors also fall as x converges, so each halving of λ is charged at least this.
-_TOLL = 0.002
 _TIGHTEST = 2e-4  # tolerance for the solve that follows
 
 
@@ -43,6 +41,7 @@ class _Pace(NamedTuple):
     # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ
     # harms the validation error much less than it harms x. So the score charges for a closer fit.
     price: float = 0.07
+    toll: float = 0.002  # the least charge for halving λ, since errors also fall as x converges
     steepness: float = 0.1  # of the score below the best λ. See `Curve.extended`
     negligible: float = 0.07  # the solve may stop at a step of this share of what halving λ did
     loosest: float = 5e-3  # tolerance for that solve
@@ -52,7 +51,7 @@ def _pace_for(problem: Problem, method: Method) -> _Pace:
     if problem.prior.curves_down():  # such a penalty lets go of the noise all at once
         return _Pace(stride=0.5, slowed=0.3, lag=0, steepness=1.5, loosest=1e-3)
     if method.creeps:  # its gains from converging would pass for those of a smaller λ
-        return _Pace(slowed=0.2, lag=1 / 8, price=0.055, negligible=0.04)
+        return _Pace(slowed=0.2, price=0.055, toll=0.0005, negligible=0.04)
     return _Pace()
 
 
@@ -68,17 +67,11 @@ class _Stage(NamedTuple):
     raised: Array  # whether this trial has begun again from a larger λ
 
 
-class _Sample(NamedTuple):
-    x: Array
-    level: Array
-
-
 class _Search(NamedTuple):
     stage: _Stage
     curve: Curve
-    best: _Sample  # this trial's, of the least score
-    # Of the earlier trials' best, the nearest to their joint choice. Few data can favour a wild x.
-    start: _Sample
+    best: Array  # each trial's x of the least score
+    best_levels: Array
     informative: Array  # whether λ ever changed the validation error
     level: Array  # the choice of the trials so far
     tolerance: Array
@@ -107,8 +100,8 @@ class Continuation(Trials):
         errors, count = jnp.zeros(self.folds.shape[1:3], zero.dtype), jnp.int32(0)
         prediction = jnp.zeros_like(self.problem.b) if self.deviance else None
         stage = _Stage(count, zero, count, x, errors, prediction, no)
-        curve, none = Curve.empty(errors[0]), _Sample(x, zero + jnp.inf)
-        search = _Search(stage, curve, none, none, no, zero, zero + self.pace.loosest)
+        best = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
+        search = _Search(stage, Curve.empty(errors[0]), *best, no, zero, zero + self.pace.loosest)
         known = self.options.known
         return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
 
@@ -129,15 +122,16 @@ class Continuation(Trials):
         )
         curve = search.curve.pooled()
         level = chosen_level(curve, self.trials, self.chance / self.trials**0.5) + self.pace.lag
-        nearer = jnp.abs(search.best.level - level) < jnp.abs(search.start.level - level)
-        start = _either(nearer, search.best, search.start)
+        # A trial's few data may favour a far smaller λ than the rest do, and its x is then wild.
+        shares = jax.nn.softmax(-jnp.abs(search.best_levels - level))
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
         level = jnp.where(search.informative, level, -jnp.inf)
-        search = search._replace(stage=stage, curve=curve, start=start, level=level)
+        search = search._replace(stage=stage, curve=curve, level=level)
         problem = self.posed(phase, search)
         if self.resumes:
             tried = (phase == self.trials) & (stage.errors[0, 0] > 0)
-            x0 = jnp.where(tried, start.x, problem.x0)
+            mean = jnp.tensordot(like(shares, search.best), search.best, 1, precision="highest")
+            x0 = jnp.where(tried, mean, problem.x0)
             problem = dataclasses.replace(problem, x0=x0, warm_start=True)
         return problem, search
 
@@ -152,7 +146,8 @@ class Continuation(Trials):
 
         def next_stage() -> tuple[_Search, Array]:
             scored, over = self._scored(phase, search, steps, new, move)
-            return varying((_either(unless_alone(due), scored, search), over & due), search)
+            chosen = jax.tree.map(lambda a, b: jnp.where(unless_alone(due), a, b), scored, search)
+            return varying((chosen, over & due), search)
 
         return lax.cond(anywhere(due), next_stage, lambda: varying((search, due & False), search))
 
@@ -167,7 +162,7 @@ class Continuation(Trials):
         fallen = (search.curve.stages > 0) & (search.curve.least[0] < -self.chance)
         octaves = search.curve.levels[-1] - stage.level
         price = -self.pace.price * _log_ratio(errors[1], stage.errors[1])
-        change = validation + jnp.where(fallen, jnp.maximum(price, _TOLL * octaves), price)
+        change = validation + jnp.where(fallen, jnp.maximum(price, self.pace.toll * octaves), price)
         idle = ~fallen & (jnp.abs(training) < _UNCHANGED) & (change < self.chance)
         change = jnp.where(idle, jnp.minimum(change, -_UNCHANGED / 10), change)
         curve = search.curve.extended(stage.level, change, stage.number < 0, self.pace.steepness)
@@ -184,10 +179,12 @@ class Continuation(Trials):
         per_octave = move / jnp.maximum(octaves, 1)
         tolerance = self.pace.negligible * divide(per_octave, norm(x - x.mean()))
         kept = prediction if self.deviance else None
+        improved = (jnp.arange(self.trials, dtype=jnp.int32) == phase) & (curve.rise[0] <= 0)
         search = search._replace(
             stage=_Stage(stage.number + 1, level, steps, x, errors, kept, stage.raised | again),
             curve=curve._replace(stages=jnp.where(again, 0, curve.stages)),
-            best=_either(curve.rise[0] <= 0, _Sample(x, stage.level), search.best),
+            best=jnp.where(improved.reshape(-1, *[1] * x.ndim), x[None], search.best),
+            best_levels=jnp.where(improved, stage.level, search.best_levels),
             informative=search.informative | ((stage.number >= 0) & (validation[0] != 0)),
             tolerance=jnp.clip(tolerance, _TIGHTEST, self.pace.loosest),
         )
@@ -221,10 +218,6 @@ class Continuation(Trials):
         s = self.guide.transform(x)
         curvature = evaluate(self.guide.prior.curvature, s, jnp.zeros((), jnp.int32))
         return divide(misfit, norm(times(square_root(curvature), s))) ** 2
-
-
-def _either(condition: Array, tree: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), tree, otherwise)
 
 
 def _log_ratio(new: Array, old: Array) -> Array:

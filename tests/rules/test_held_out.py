@@ -210,3 +210,12 @@ def test_a_score_that_is_flat_at_its_best_is_not_followed_down():
     found = solve(A, b, prior=TV(), method=MMGKS())
     fixed = (solve(A, b, prior=TV(), lam=found.lam * factor) for factor in (0.25, 4, 16))
     assert gap(A.crop(found.x), truth) < 1.03 * min(gap(A.crop(s.x), truth) for s in fixed)
+
+
+@pytest.mark.slow
+def test_a_trial_that_favours_a_wild_x_does_not_spoil_the_start():
+    """On 160 data, some tenth often finds its least error at a λ thousands of times too small."""
+    heat = problems.heat(160)
+    for seed in range(8):
+        b = np.asarray(problems.add_noise(heat.A(heat.x_true), 0.03, seed=seed)[0], "f4")
+        assert gap(solve(heat.A, b, prior=TV(), method=MMGKS()).x, heat.x_true) < 0.4, seed
