@@ -100,8 +100,9 @@ class Continuation(Trials):
         errors, count = jnp.zeros(self.folds.shape[1:3], zero.dtype), jnp.int32(0)
         prediction = jnp.zeros_like(self.problem.b) if self.deviance else None
         stage = _Stage(count, zero, count, x, errors, prediction, no)
-        best = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
-        search = _Search(stage, Curve.empty(errors[0]), *best, no, zero, zero + self.pace.loosest)
+        best, levels = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
+        curve = Curve.empty(errors[0])
+        search = _Search(stage, curve, best, levels, no, zero, zero + self.pace.loosest)
         known = self.options.known
         return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
 
