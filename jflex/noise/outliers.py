@@ -27,14 +27,14 @@ class Outliers(NoiseModel):
         root = jnp.sqrt(jnp.where(context.weights > 0, context.weights, 1))
         residual = times(root, context.data - context.prediction)
         per_norm = divide(jnp.ones((), root.dtype), norm(residual))
-        squares, leeway = abs2(times(per_norm, residual)), (per_norm * root * _leeway(context)) ** 2
-        rounding = _ROUNDING * eps(root) * per_norm * norm(times(root, context.prediction))
-        scale = _squared_scale(squares, (eps(root) ** 2 + rounding**2) / squares.size)
+        squares = abs2(times(per_norm, residual))
+        leeway, rounding = ((per_norm * root * error) ** 2 for error in _errors_of_model(context))
+        scale = _squared_scale(squares, rounding + eps(squares) ** 2 / squares.size)
         return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * scale + leeway))
 
 
-def _leeway(context: NoiseContext) -> Array:
-    """Half of how far both a datum and its prediction stand out from the rest.
+def _errors_of_model(context: NoiseContext) -> tuple[Array, Array]:
+    """Half of how far both a datum and its prediction stand out from the rest; and rounding.
 
     No model is exact, and its error on a bright bead dwarfs the noise of a dark field. That error
     is no reason to drop the bead.
@@ -46,7 +46,8 @@ def _leeway(context: NoiseContext) -> Array:
     count = jnp.maximum(live.sum(), 1)
     mean = prediction.sum() / count
     deviation = norm(live * (prediction - mean)) / jnp.sqrt(count)
-    return jnp.maximum(jnp.minimum(data, prediction) - mean - 2 * deviation, 0) / 2
+    excess = jnp.maximum(jnp.minimum(data, prediction) - mean - 2 * deviation, 0)
+    return excess / 2, _ROUNDING * eps(mean) * (jnp.abs(mean) + deviation)
 
 
 def _squared_scale(squares: Array, rounding: Array) -> Array:
