@@ -71,6 +71,7 @@ def test_an_unnormalised_psf_only_scales_a_colour_image():
     assert gap(first, x) < gap(b, x)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_a_problem_from_a_mat_file_with_numpy_scalars_as_options():
     P = small_problem()

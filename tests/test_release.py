@@ -4,14 +4,15 @@ import pickle
 
 import jax
 import pytest
-from helpers import REFERENCE, run_python, slow
+from helpers import REFERENCE, run_python
 
 import jflex
 
 RELEASES = sorted(path.parent.name for path in REFERENCE.glob("*/program.py"))
 
 
-@pytest.mark.parametrize("release", [r if r == "6e7dc97" else slow(r) for r in RELEASES])
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES)
 def test_its_program_gives_the_stored_results(release):
     assert "largest difference" in run_python(REFERENCE / release / "program.py")
 

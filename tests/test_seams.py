@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import check_gradient, gap, random, slow, small_problem
+from helpers import check_gradient, gap, random, small_problem
 
 import jflex
 
@@ -21,7 +21,8 @@ class Closest(jflex.Rule):
         return projected.minimise(lambda projected, lam: projected.distance(lam)), state
 
 
-@pytest.mark.parametrize("method", [jflex.FLSQR(), slow(jflex.MMGKS())], ids=["FLSQR", "MMGKS"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jflex.FLSQR(), jflex.MMGKS()], ids=["FLSQR", "MMGKS"])
 def test_a_rule_that_knows_the_answer(method):
     def run(lam):
         return jflex.solve(P.A, P.b, method=method, lam=lam, max_steps=20).x
@@ -68,6 +69,7 @@ class KnownColumns(Columns):
         return weights @ self.matrix**2
 
 
+@pytest.mark.slow
 def test_an_operator_that_supplies_its_own_diagonal():
     matrix = random((40, 32)) * np.logspace(0, 3, 32)
     expected = np.linalg.solve(matrix.T @ matrix + 0.1 * np.eye(32), matrix.T @ P.b)

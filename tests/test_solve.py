@@ -14,6 +14,7 @@ METHODS = [jflex.FLSQR(), jflex.FLSMR(hybrid="I"), jflex.FGMRES(), jflex.MMGKS()
 METHOD_NAMES = [type(method).__name__ for method in METHODS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["default", "discrepancy", "secant", "wgcv"])
 def test_units_scale_x_and_nothing_else(rule):
     lam = {
@@ -29,6 +30,7 @@ def test_units_scale_x_and_nothing_else(rule):
         assert gap(scaled.x * A_unit / b_unit, base.x) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "lam"), [(jflex.FLSQR(), None), (jflex.MMGKS(), Discrepancy(noise_level=0.1))]
 )
@@ -40,6 +42,7 @@ def test_float32_near_the_ends_of_its_range(method, lam):
     assert max(gap(run(unit), run(1)) for unit in (1e-20, 1e20)) < 1e-3
 
 
+@pytest.mark.slow
 def test_scales_that_float32_cannot_hold_fail_loudly():
     def run(A_unit, b_unit, lam, **options):
         return solve(A_unit * P.A, (b_unit * P.b).astype("f4"), lam=lam, max_steps=10, **options)

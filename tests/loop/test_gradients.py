@@ -140,6 +140,7 @@ def test_plain_gives_forward_mode_and_second_derivatives():
     np.testing.assert_allclose(here[1:], (up - down)[:2] / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "lam", "gradient"),
     [
@@ -285,6 +286,7 @@ def test_nested_vmap_over_the_psf_and_the_prior(method):
     assert gap(grid, [[run(psf, p) for p in ps] for psf in psfs]) < 1e-9
 
 
+@pytest.mark.slow
 def test_new_numbers_do_not_recompile():
     traces = []
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import gap, random, slow, small_problem
+from helpers import gap, random, small_problem
 
 import jflex
 from jflex import FLSQR, MMGKS, TV, HeldOut, solve
@@ -51,7 +51,8 @@ def test_unrolled_means_unrolled_however_many_steps():
     assert not np.any(slope(None, "auto")[0])  # a minimiser does not depend on its start
 
 
-@pytest.mark.parametrize("method", [FLSQR(), slow(MMGKS())], ids=["FLSQR", "MMGKS"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [FLSQR(), MMGKS()], ids=["FLSQR", "MMGKS"])
 def test_each_item_of_a_batch_searches_as_it_would_alone(method):
     data = np.stack([P.b, P.b + 0.1 * random(40, 5)])
 

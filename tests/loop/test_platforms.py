@@ -17,6 +17,7 @@ def test_all_that_is_printed_is_ascii():
     assert all(message.isascii() for message in _solution._MESSAGES.values())
 
 
+@pytest.mark.slow
 def test_no_advice_to_do_what_was_done():
     run = jax.jit(lambda b: jflex.solve(np.eye(2), b, lam=0, max_steps=1))
     single, double = (run(np.full(2, np.nan, dtype)).message for dtype in ("f4", "f8"))

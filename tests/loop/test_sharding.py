@@ -4,14 +4,13 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from helpers import ROOT, run_python, slow
+from helpers import ROOT, run_python
 
 SCRIPT = ROOT / "tests" / "loop" / "sharded.py"
 
 
-@pytest.mark.parametrize(
-    "case", ["batch", slow("one_large_problem"), slow("volume"), slow("gradient"), slow("explicit")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["batch", "one_large_problem", "volume", "gradient", "explicit"])
 def test_four_devices(case):
     assert "agrees" in run_python(SCRIPT, case, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4")
 

@@ -24,6 +24,7 @@ def features(context):
     return jnp.log(context.coefficients[:, None] ** 2 + 1e-3)
 
 
+@pytest.mark.slow
 def test_equinox_model_held_in_the_prior():
     class Weights(eqx.Module):
         network: eqx.nn.MLP

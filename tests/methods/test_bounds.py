@@ -49,6 +49,7 @@ def test_any_prior_matches_lbfgsb(prior):
         assert gap(found.x, lbfgsb(lambda x, lam=lam: objective(x, lam), LOWER, UPPER)) < 1e-4
 
 
+@pytest.mark.slow
 def test_every_iterate_obeys_them_from_a_start_outside():
     for count in range(1, 12):
         options = {"bounds": (LOWER, UPPER), "x0": 5 * random(32), "stop": After(count)}

@@ -108,7 +108,8 @@ def test_dropped_trials_are_not_small_steps():
     assert gap(solve(A, A @ x, method=SpaRSA(), lam=0.01, stop=stop, max_steps=500).x, x) < 0.1
 
 
-@pytest.mark.parametrize("method", [MMGKS(), slow(IRN())], ids=["MMGKS", "IRN"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [MMGKS(), IRN()], ids=["MMGKS", "IRN"])
 def test_a_huge_lam_leaves_each_colour_its_mean(method):
     b = np.stack([PHANTOM, 3 - PHANTOM, 0 * PHANTOM], axis=-1).astype("f4")
     for lam in (1e2, 1e8):

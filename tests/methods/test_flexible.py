@@ -199,6 +199,7 @@ def test_growing_buffers_change_nothing():
     assert gap(short.x, dense.flexible(A, b, "FLSQR", "R", lambda small: 1.0, 70)[0]) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jflex.FLSQR(), jflex.FLSMR(hybrid="I")])
 def test_sparing_the_svd_changes_nothing(method):
     class Searching(jflex.Discrepancy):  # a subclass that overrides `choose` gets an SVD each step

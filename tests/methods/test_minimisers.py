@@ -115,6 +115,7 @@ def test_anisotropic_tv_matches_its_dual_solved_by_scipy():
         assert gap(x.ravel(), expected) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [0.5, 1])
 def test_the_smoothed_objective_never_rises(p):
     example = jflex.problems.tomography(16, views=8)

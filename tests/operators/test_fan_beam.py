@@ -140,6 +140,7 @@ def test_gradients_in_the_geometry_under_jit_and_vmap():
     assert all(gap(single[key][0], slope[key]) < 0.02 for key in slope)
 
 
+@pytest.mark.slow
 def test_a_traced_source_inside_the_image_is_no_picture():
     def run(distance):
         A = FanBeam((10, 12), ANGLES, source_distance=distance, detector_distance=5, detectors=18)

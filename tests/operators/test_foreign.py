@@ -131,6 +131,7 @@ def test_a_host_operator_pickled_by_the_first_release():
     assert gap(pickle.loads(pickle.dumps(A))(np.ones(6)), C.sum(1)) < 1e-14
 
 
+@pytest.mark.slow
 def test_a_callable_that_cannot_be_hashed_and_then_changes():
     @dataclasses.dataclass
     class Gain:

@@ -48,6 +48,7 @@ COILS = (
 IMAGE = np.hanning(12)[:, None] * np.hanning(10)
 
 
+@pytest.mark.slow
 def test_unsampled_entries_are_not_data():
     A = 2 * Fourier(MASK, coils=COILS)
     b, live = (
@@ -124,6 +125,7 @@ def test_a_stack_under_jit_vmap_and_grad_in_float32():
     check_gradient(lambda psf: loss(psf, b), psf, single[1], tolerance=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coils", [None, 3])
 def test_packed_samples_give_the_same_minimiser(coils, monkeypatch):
     mask = random((9, 8), 1) > 0.3

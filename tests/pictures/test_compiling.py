@@ -26,6 +26,7 @@ def counts(**environment):
     return [tuple(map(int, line.split())) for line in printed.splitlines()]
 
 
+@pytest.mark.slow
 def test_pictures_and_psfs_of_similar_size_share_one_program():
     assert counts() == [(1, 0), (0, 0), (0, 0)]
 

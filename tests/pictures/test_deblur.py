@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import skimage.data
-from helpers import gap, random, slow
+from helpers import gap, random
 
 import jflex
 from jflex import deblur
@@ -37,7 +37,8 @@ def test_nan_masked_hot_and_clipped_pixels_are_ignored():
     assert gap(deblur(image, PSF).x, SHARP[..., 0]) < 1.2 * clean
 
 
-@pytest.mark.parametrize("layout", ["first", slow("last"), slow("middle")])
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["first", "last", "middle"])
 def test_colour_with_alpha(layout):
     axis = {"first": 0, "last": -1, "middle": 1}[layout]
     image = np.moveaxis(np.dstack([BLURRED, np.ones(SHARP.shape[:2])]), -1, axis).astype("f4")

@@ -70,6 +70,7 @@ def test_it_reaches_scipys_minimiser_with_weights_and_bounds():
     assert gap(x.ravel(), lbfgsb(objective, -0.5, np.inf, b.size)) < 1e-5
 
 
+@pytest.mark.slow
 def test_scaling_b_scales_x_and_nothing_else():
     b = FACE[..., 0] + 0.1 * random((32, 32))
     one, other = (

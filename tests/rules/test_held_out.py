@@ -49,7 +49,7 @@ def make(kind):
 
 @pytest.mark.full_size
 @pytest.mark.parametrize(
-    "kind", ["denoise", "matrix", *map(slow, ["faint", "blur", "CT", "inpaint", "fft"])]
+    "kind", ["denoise", *map(slow, ["matrix", "faint", "blur", "CT", "inpaint", "fft"])]
 )
 def test_near_the_best_lam(kind):
     A, b, x, prior = make(kind)
@@ -72,7 +72,8 @@ def test_missing_rows_of_k_space_are_filled_in_as_at_the_best_lam(picture):
     assert gap(found.x, x) < 1.1 * min(gap(solve(A, b, prior=TV(), lam=lam).x, x) for lam in grid)
 
 
-@pytest.mark.parametrize(("kind", "offset"), [("blur", 0), ("blur", 1000), slow("CT", 0)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "offset"), [("blur", 0), ("blur", 1000), ("CT", 0)])
 def test_near_the_best_step(kind, offset):
     A, b, x, _ = make(kind)
     found = solve(A, b + offset, lam=jflex.HeldOut())
@@ -96,6 +97,7 @@ def test_wavelet_denoising_gets_a_method_that_can():
     assert gap(solve(A, b, prior=Lp(1, transform=jflex.Wavelet())).x, x) < 0.85 * gap(b, x)
 
 
+@pytest.mark.slow
 def test_data_that_say_nothing_of_the_noise_are_taken_as_they_are():
     b = random(50)
     assert gap(solve(np.eye(50), b).x, b) < 1e-6
