@@ -39,19 +39,20 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "rule", "dtype"),
     [
         (FLSQR(hybrid="R"), "discrepancy", complex),
-        slow(FLSQR(hybrid="I"), "wgcv", float),
-        slow(FLSQR(hybrid="R"), "default", float),
-        slow(FLSMR(hybrid="R"), "gcv", float),
-        slow(FLSMR(hybrid="I"), "secant", float),
-        slow(FGMRES(hybrid="R"), "optimal", float),
-        slow(FGMRES(hybrid="I"), "number", complex),
-        slow(MMGKS(memory=2), "discrepancy", float),
-        slow(jflex.FISTA(), "number", float),
-        slow(jflex.PIRN(inner_steps=3), "number", float),
+        (FLSQR(hybrid="I"), "wgcv", float),
+        (FLSQR(hybrid="R"), "default", float),
+        (FLSMR(hybrid="R"), "gcv", float),
+        (FLSMR(hybrid="I"), "secant", float),
+        (FGMRES(hybrid="R"), "optimal", float),
+        (FGMRES(hybrid="I"), "number", complex),
+        (MMGKS(memory=2), "discrepancy", float),
+        (jflex.FISTA(), "number", float),
+        (jflex.PIRN(inner_steps=3), "number", float),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
@@ -145,11 +146,11 @@ def test_plain_gives_forward_mode_and_second_derivatives():
     ("method", "lam", "gradient"),
     [
         (FLSQR(), "number", "unrolled"),
-        slow(FLSQR(), "default", "unrolled"),
-        slow(FLSMR(hybrid="I"), "discrepancy", "plain"),
-        slow(FGMRES(), "wgcv", "unrolled"),
-        slow(MMGKS(memory=2), "discrepancy", "unrolled"),
-        slow(MMGKS(memory=2), "number", "implicit"),
+        (FLSQR(), "default", "unrolled"),
+        (FLSMR(hybrid="I"), "discrepancy", "plain"),
+        (FGMRES(), "wgcv", "unrolled"),
+        (MMGKS(memory=2), "discrepancy", "unrolled"),
+        (MMGKS(memory=2), "number", "implicit"),
     ],
 )
 def test_gradients_are_finite_in_degenerate_cases(method, lam, gradient):

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from helpers import REFERENCE, After, gap, matrix_of, random, small_problem
+from helpers import REFERENCE, After, gap, matrix_of, random, slow, small_problem
 
 import jflex
 from jflex import FGMRES, FLSMR, FLSQR, Lp, solve
@@ -113,13 +113,13 @@ def test_hybrid_r_is_tikhonov_over_the_span_and_sees_singular_values():
     [
         ("FLSMR", "I", "fixed", float),
         ("FLSMR", "R", "discrepancy", float),
-        ("FLSMR", "R", "secant", complex),
+        slow("FLSMR", "R", "secant", complex),
         ("FLSMR", "I", "gcv", float),
         ("FLSQR", "I", "discrepancy", complex),
-        ("FLSQR", "R", "gcv", float),
+        slow("FLSQR", "R", "gcv", float),
         ("FLSQR", "R", "wgcv", float),
-        ("FLSQR", "I", "optimal", complex),
-        ("FGMRES", "I", "wgcv", complex),
+        slow("FLSQR", "I", "optimal", complex),
+        slow("FGMRES", "I", "wgcv", complex),
         ("FGMRES", "R", "optimal", float),
     ],
 )
