@@ -1,8 +1,9 @@
 """The problems on which `lam=None` is judged.
 
-The draws share no image, size or seed. The rule was developed on the first two, and the figures
-that we publish are from the third. Blurs are cut from a larger scene by SciPy, and
-scans and k-space are made on a finer grid, so the operator that inverts them did not make them.
+The draws share no image, size or seed. The rule was developed on the first two. The published
+figures are from the third, which was in view when the search's start and two of its constants were
+set. Blurs are cut from a larger scene by SciPy, and scans and k-space are made on a finer grid, so
+the operator that inverts them did not make them.
 """
 
 from collections.abc import Iterator

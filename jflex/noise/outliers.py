@@ -28,16 +28,17 @@ class Outliers(NoiseModel):
         residual = times(root, context.data - context.prediction)
         per_norm = divide(jnp.ones((), root.dtype), norm(residual))
         squares = abs2(times(per_norm, residual))
-        leeway, rounding = ((per_norm * root * error) ** 2 for error in _errors_of_model(context))
+        leeway, rounding = ((per_norm * root * error) ** 2 for error in _allowances(context))
         scale = _squared_scale(squares, rounding + eps(squares) ** 2 / squares.size)
         return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * scale + leeway))
 
 
-def _errors_of_model(context: NoiseContext) -> tuple[Array, Array]:
-    """Half of how far both a datum and its prediction stand out from the rest; and rounding.
+def _allowances(context: NoiseContext) -> tuple[Array, Array]:
+    """Two sizes of residual that are not noise: the error of the model, and that of rounding.
 
-    No model is exact, and its error on a bright bead dwarfs the noise of a dark field. That error
-    is no reason to drop the bead.
+    No model is exact, and its error on a bright bead dwarfs the noise of a dark field. That is no
+    reason to drop the bead. So where a datum and its prediction both stand out from the rest, they
+    may differ by half of how far they stand out.
     """
     data, prediction = (
         jnp.abs(y) if jnp.iscomplexobj(y) else y for y in (context.data, context.prediction)

@@ -123,14 +123,14 @@ class Continuation(Trials):
         )
         curve = search.curve.pooled()
         level = chosen_level(curve, self.trials, self.chance / self.trials**0.5) + self.pace.lag
-        # A trial's few data may favour a far smaller λ than the rest do, and its x is then wild.
-        shares = jax.nn.softmax(-jnp.abs(search.best_levels - level))
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
-        level = jnp.where(search.informative, level, -jnp.inf)
-        search = search._replace(stage=stage, curve=curve, level=level)
+        chosen = jnp.where(search.informative, level, -jnp.inf)
+        search = search._replace(stage=stage, curve=curve, level=chosen)
         problem = self.posed(phase, search)
         if self.resumes:
             tried = (phase == self.trials) & (stage.errors[0, 0] > 0)
+            # One trial may favour a far smaller λ than the rest do, and its x is then wild.
+            shares = jax.nn.softmax(-jnp.abs(search.best_levels - level))
             mean = jnp.tensordot(like(shares, search.best), search.best, 1, precision="highest")
             x0 = jnp.where(tried, mean, problem.x0)
             problem = dataclasses.replace(problem, x0=x0, warm_start=True)
