@@ -12,9 +12,11 @@ from jflex._inputs import (
     as_array,
     as_numbers,
     count_nonfinite,
+    is_readable,
     is_traced,
     numpy_for,
     require_broadcast,
+    warn,
 )
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
@@ -34,9 +36,9 @@ def as_weights(weights: Any, kept: Any, shape: Shape) -> Array | None:
         "weights", 1 if weights is None else weights, lambda w: w >= 0, "zero or positive"
     )
     require_broadcast("weights", weights.shape, shape, "b")
-    numpy = jnp if is_traced(weights) or is_traced(kept) else np
+    numpy = np if is_readable((weights, kept)) else jnp
     weights = numpy.broadcast_to(weights if kept is None else numpy.where(kept, weights, 0), shape)
-    if not is_traced(weights) and not weights.any():
+    if is_readable(weights) and not weights.any():
         raise ValueError(
             "weights are all zero, or all of b is masked, so no data are left. Give the data to "
             "fit a positive weight."
@@ -49,36 +51,52 @@ def check_data(A: Operator, b: Array, weights: Array | None, noise: NoiseModel |
     if is_traced(b) or is_traced(weights):
         return
     with jax.ensure_compile_time_eval():
-        counted = b if weights is None else numpy_for(b).where(np.asarray(weights) > 0, b, 0)
+        counted = b if weights is None else numpy_for(b, weights).where(weights > 0, b, 0)
         if bad := count_nonfinite(counted):
             where = "" if weights is None else " where the weight is not zero"
             raise ValueError(
                 f"b holds NaN or infinity as {b.dtype}{where} ({bad} of {b.size} entries). "
                 "Replace those entries, or give them weights of zero, as np.isfinite(b) does."
             )
-        if not any(map(is_traced, jax.tree.leaves(A))):
+        if is_readable((counted, A)):
             A.check_data(np.asarray(counted))
-        if noise is not None and not any(map(is_traced, jax.tree.leaves(noise))):
+            _warn_of_unmeasured(A, np.asarray(b), weights)
+        if noise is not None and is_readable((counted, noise)):
             noise.check_data(np.asarray(counted))
 
 
-def as_bounds(bounds: Any, shape: Shape) -> tuple[Any, Any] | None:
-    """(lower, upper), each of which broadcasts to x and is infinite where there is no bound."""
-    if bounds is None:
-        return None
+def _warn_of_unmeasured(A: Operator, b: np.ndarray, weights: Array | None) -> None:
+    b = b if weights is None else np.where(np.asarray(weights) > 0, b, np.nan)
+    zeros = A.unmeasured(b)
+    if zeros is not None and (count := np.count_nonzero(zeros & (b == 0))):
+        warn(
+            f"b is exactly zero in {count} entries that look as if they were never measured, and x "
+            "will be fitted to those zeros. If so, leave them out of A's mask or angles, or give "
+            "them weights of zero."
+        )
+
+
+def as_pair(bounds: Any) -> tuple[Any, Any]:
+    """(lower, upper), each as it was given or None."""
     try:
-        lower, upper = bounds
+        lower, upper = (None, None) if bounds is None else bounds
     except (TypeError, ValueError) as error:
         raise ValueError(
             "bounds must be a pair (lower, upper). For x ≥ 0, pass bounds=(0, None)."
         ) from error
+    return lower, upper
+
+
+def as_bounds(bounds: Any, shape: Shape) -> tuple[Any, Any] | None:
+    """(lower, upper), each of which broadcasts to x and is infinite where there is no bound."""
+    lower, upper = as_pair(bounds)
     if lower is None and upper is None:
         return None
     lower, upper = (
         _as_bound("lower", lower, -np.inf, shape),
         _as_bound("upper", upper, np.inf, shape),
     )
-    if not (is_traced(lower) or is_traced(upper)) and not np.all(ordered(lower, upper, np)):
+    if is_readable((lower, upper)) and not np.all(ordered(lower, upper, np)):
         raise ValueError(
             "bounds leave no x: the lower is above the upper somewhere, or one is NaN. Pass "
             "bounds=(lower, upper) in that order, with None or infinity where there is no bound."
@@ -98,4 +116,4 @@ def _as_bound(name: str, value: Any, default: float, shape: Shape) -> Any:
     if jnp.iscomplexobj(array):
         raise ValueError(f"{name} is complex, and complex numbers have no order. Give a real one.")
     require_broadcast(name, array.shape, shape, "x")
-    return array if is_traced(array) else np.asarray(array)
+    return np.asarray(array) if is_readable(array) else array

@@ -21,6 +21,14 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_readable(tree: Any) -> bool:
+    """Whether this process can read every entry: none is traced, or held by another process."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return not any(
+        is_traced(a) or not (a.is_fully_addressable or a.is_fully_replicated) for a in arrays
+    )
+
+
 def numpy_for(*values: Any) -> Any:
     """NumPy, which has nothing to compile; or `jax.numpy` if a value is traced or sharded."""
     arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
@@ -78,10 +86,17 @@ def _from_host(name: str, value: Any) -> Any:
         )
     if any(map(is_traced, jax.tree.leaves(value))):
         return jnp.asarray(value)
+    if hasattr(value, "getpalette"):
+        _require_intensities(name, value)
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Give every row the same length.") from error
+    if len(parts := array.dtype.names or ()) == 2:  # as HDF5 and MATLAB store complex numbers
+        raise TypeError(
+            f"{name} has the fields {parts}, and must be an array of numbers. If those are real "
+            f"and imaginary parts, pass {name}[{parts[0]!r}] + 1j * {name}[{parts[1]!r}]."
+        )
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must be an array of numbers, but is a {type(value).__name__}.")
     if array.dtype.char in "gG":  # extended precision
@@ -89,17 +104,36 @@ def _from_host(name: str, value: Any) -> Any:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def _require_intensities(name: str, image: Any) -> None:
+    """Raise if the numbers of a Pillow image are not amounts of light."""
+    if image.mode in ("HSV", "LAB"):
+        raise ValueError(
+            f"{name} is in mode {image.mode}, whose channels are not amounts of light. "
+            f"Pass {name}.convert('RGB')."
+        )
+    if image.mode not in ("P", "PA"):
+        return
+    # A palette that runs evenly up from black, as a microscope's does, only tints the numbers.
+    colours = np.reshape(image.getpalette() or (), (-1, 3)).astype(float)
+    if np.abs(colours - np.linspace(0, colours[-1:].sum(0), len(colours))).max(initial=0) > 1:
+        raise ValueError(
+            f"{name} has a palette, so its numbers are indices of colours and not brightness. Pass "
+            f"{name}.convert('RGB'), or 'L' for grey. If the palette only gives false colour to "
+            f"measured values, pass np.asarray({name})."
+        )
+
+
 def as_numbers(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> Array:
     """A real array whose entries all satisfy `valid`; `wanted` says that in words.
 
-    Concrete values stay on the host in double precision until a solve picks its own. Traced
-    ones cannot raise: they become infinite if invalid, which `solve` reports as NONFINITE.
+    Concrete values stay on the host in double precision until a solve picks its own. Those
+    that cannot be read cannot raise: they become infinite if invalid, and `solve` says NONFINITE.
     """
     array = value if isinstance(value, jax.Array) else _from_host(name, value)
     if np.iscomplexobj(array):
         raise ValueError(f"{name} must be real and {wanted}, but is complex.")
-    if is_traced(array):
-        array = as_array(name, array)
+    if not is_readable(array):
+        array = as_array(name, array, finite=False)
         return jnp.where(valid(array), array, jnp.inf)
     host: Any = np.array(array, dtype=float)
     bad = ~(np.isfinite(host) & valid(host))
@@ -128,6 +162,13 @@ def as_nonnegative(name: str, value: Any) -> Array:
 def as_positive(name: str, value: Any) -> Array:
     """One number above zero."""
     return as_number(name, value, lambda v: v > 0, "positive")
+
+
+def trainable(numbers: Any) -> Any:
+    """Checked numbers, or None, as JAX arrays. A step of training would make them so, and Equinox
+    loads a checkpoint into NumPy's arrays only if their precision is the same."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), numbers)
 
 
 def as_count(name: str, value: Any, *, least: int = 1) -> int:
@@ -178,41 +219,6 @@ def resolve_axes(axes: Shape, shape: Shape) -> Shape:
             f"axes={axes} does not fit shape {shape}. Name distinct axes below {len(shape)}."
         )
     return resolved
-
-
-def check_shape(name: str, shape: Shape, expected: Shape, role: str, matrix: bool = False) -> None:
-    """Raise unless the shapes agree, with a guess at the mistake."""
-    if shape == expected:
-        return
-    extra = len(shape) - len(expected)
-    if shape == expected[::-1]:
-        cure = f"It looks transposed: pass {name}.T."
-    elif np.prod(shape) == np.prod(expected):
-        looks = "It looks flattened" if extra < 0 else "The sizes agree"
-        cure = f"{looks}: pass {name}.reshape({expected})."
-    elif extra > 0 and shape[extra:] == expected:
-        cure = "It looks like a batch: map over its leading axis with jax.vmap."
-    elif extra > 0 and shape[:-extra] == expected:
-        cure = (
-            "Its last axis looks like colour channels or a batch: build A for the whole shape, "
-            "or map over that axis with jax.vmap(..., in_axes=-1)."
-        )
-    elif len(expected) == 1 and matrix:
-        cure = (
-            "A needs a row for each entry of b and a column for each entry of x. A bare array is "
-            "taken for a matrix, so a PSF must come as jflex.Blur(psf, b.shape)."
-        )
-    else:
-        cure = f"Build A for this shape, or pass the {name} that A was built for."
-    raise ValueError(f"{name} has shape {shape}, but A's {role} has shape {expected}. {cure}")
-
-
-def fit_shape(name: str, array: Array, expected: Shape, role: str, matrix: bool = False) -> Array:
-    """`array` in the expected shape, give or take axes of length one, as in a MATLAB column."""
-    if [n for n in array.shape if n != 1] == [n for n in expected if n != 1]:
-        return array.reshape(expected)
-    check_shape(name, array.shape, expected, role, matrix)
-    return array
 
 
 def broadcasts(shape: Shape, target: Shape) -> bool:

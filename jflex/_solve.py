@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._data import as_bounds, as_weights, check_data, unmask
-from jflex._inputs import as_array, as_choice, as_count, as_nonnegative, fit_shape
+from jflex._inputs import as_array, as_choice, as_count, as_nonnegative
 from jflex._pose import solve_checked
+from jflex._shapes import fit_shape
 from jflex._solution import Solution, Status, with_advice
 from jflex.loop.compile import call_compiled
 from jflex.loop.sharding import devices_sharing
@@ -115,7 +116,7 @@ def _cures(A: Operator, b: Array, noise: NoiseModel | None) -> dict[Status, str]
     causes = list(A.likely_faults())
     if noise is None:
         causes.append("if a few data are wild, pass noise=jflex.Outliers()")
-        causes.append("if they are counts, pass noise=jflex.Poisson()")
+        causes.append("if they count photons that x emits, pass noise=jflex.Poisson()")
     causes.append("if you know of more data that are bad, give them weights of 0")
     return {
         Status.NOISE_TOO_SMALL: "Give a larger noise norm, or use lam=None.",

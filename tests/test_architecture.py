@@ -9,9 +9,9 @@ from helpers import ROOT
 
 # From the bottom up. A part may import itself and those before it.
 PARTS = [
-    *("_inputs", "_numerics", "_closures", "_solution", "operators", "priors", "noise", "_problem"),
-    *("krylov", "rules", "methods", "loop", "validation", "_data", "_pose", "_solve", "pictures"),
-    *("_deblur", "__init__", "problems", "plot", "__main__"),
+    *("_inputs", "_shapes", "_numerics", "_closures", "_solution", "operators", "priors", "noise"),
+    *("_problem", "krylov", "rules", "methods", "loop", "validation", "_data", "_pose", "_solve"),
+    *("pictures", "_deblur", "__init__", "problems", "plot", "__main__"),
 ]
 # Where arguments come in, they are checked against the base classes that users derive from.
 CHECKS_OF_ARGUMENTS = {

@@ -25,12 +25,17 @@ def finish(step: Array) -> None:
     jax.debug.callback(_close, batch_max(step))
 
 
-def _update(step: Any, max_steps: Any, figures: Any) -> None:
+def _new_bar(total: int, unit: str, shown: bool | None) -> Any:
     from tqdm.auto import tqdm
 
+    shown = sys.stderr is not None and shown  # under pythonw there is no console
+    return tqdm(total=total, unit=unit, desc="jflex", disable=None if shown is None else not shown)
+
+
+def _update(step: Any, max_steps: Any, figures: Any) -> None:
     if int(step) == 1 or not _bars:
         _close(step)
-        _bars.append(tqdm(total=int(max_steps), desc="jflex", unit="step"))
+        _bars.append(_new_bar(int(max_steps), "step", True))
     bar, (residual_norm, lam) = _bars[-1], figures.tolist()
     name = "λ" if "utf" in (getattr(sys.stderr, "encoding", None) or "").lower() else "lam"
     bar.set_postfix_str(f"residual={residual_norm:.4g}, {name}={lam:.3g}", refresh=False)
@@ -47,12 +52,8 @@ class Counter:
     and not under `jit`."""
 
     def __init__(self, total: int, unit: str, shown: bool | None) -> None:
-        self.options: dict[str, Any] = {
-            "total": total,
-            "unit": unit,
-            "disable": None if shown is None else not shown,
-        }
-        self.shown, self.lock, self.done = shown, threading.Lock(), 0
+        self.total, self.unit, self.shown = total, unit, shown
+        self.lock, self.done = threading.Lock(), 0
         self.bar: Any = None
 
     def count(self, result: Array) -> None:
@@ -63,11 +64,9 @@ class Counter:
             jax.debug.callback(self._advance, batch_max(result))
 
     def _advance(self, _: Any) -> None:
-        from tqdm.auto import tqdm
-
         with self.lock:
-            self.bar = tqdm(desc="jflex", **self.options) if self.done == 0 else self.bar
+            self.bar = _new_bar(self.total, self.unit, self.shown) if self.done == 0 else self.bar
             self.bar.update()
-            self.done = (self.done + 1) % self.options["total"]  # compiled code may run again
+            self.done = (self.done + 1) % self.total  # compiled code may run again
             if self.done == 0:
                 self.bar.close()

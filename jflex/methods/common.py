@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jflex._inputs import as_array, fit_shape
+from jflex._inputs import as_array
 from jflex._numerics import at_precision, divide, like, norm, square_root
 from jflex._problem import Problem
+from jflex._shapes import fit_shape
 from jflex.krylov.projected import Projected
 from jflex.methods.base import Method
 from jflex.operators.base import Operator

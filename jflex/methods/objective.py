@@ -140,10 +140,12 @@ class Objective:
         error = eps(point.u) * point.u * signs(point.u.shape, point.u.dtype)
         return jnp.stack([norm(error), norm(self.coefficients(error))])
 
-    def curvature(self, s: Array, k: Array, rounding: Array, cold: bool = False) -> Array:
+    def curvature(self, s: Array, k: Array, rounding: Array, eased: bool = False) -> Array:
         """The prior's curvature. Once Ψx is lost in rounding it stops growing, so that it stays
-        finite while the part of x that Ψ cannot see goes on converging."""
-        return evaluate(self.problem.prior.curvature, s, k, cold, least=rounding[1])
+        finite while the part of x that Ψ cannot see goes on converging. If `eased`, the prior may
+        begin with an easier penalty."""
+        prior, cold, resumed = self.problem.prior, eased and self.problem.cold, self.problem.resumed
+        return evaluate(prior.curvature, s, k, cold, least=rounding[1], resumed=resumed)
 
     def forces(self, point: Carried, residual: Array, curvature: Array) -> tuple[Array, Array]:
         """The data's pull on u, and the resistance of the penalty Σ curvatureᵢ |sᵢ|². Their

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape, as_array, check_shape
+from jflex._inputs import Shape, as_array
 from jflex._numerics import abs2, adjoint_of, at_precision, like, times
+from jflex._shapes import check_shape
 from jflex.operators.linearity import Linearity, probe_linearity
 
 
@@ -81,6 +82,11 @@ class Operator(eqx.Module):
 
     def check_data(self, b: np.ndarray) -> None:
         """Warn or raise if b looks wrong for A. It is not called if either is traced."""
+
+    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
+        """Which entries of b look like zeros that stand for data never measured; or None if A
+        cannot tell. Data of weight 0 arrive as NaN. `solve` warns of any others."""
+        return None
 
     def likely_faults(self) -> tuple[str, ...]:
         """Why A might not explain its data, each with its cure, for the message of `POOR_FIT`.
@@ -237,6 +243,9 @@ class Composed(Operator):
     def check_data(self, b: np.ndarray) -> None:
         self.outer.check_data(b)
 
+    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
+        return self.outer.unmeasured(b)
+
 
 class Sum(Operator):
     """A + B."""
@@ -309,6 +318,9 @@ class Scaled(Operator):
 
     def check_data(self, b: np.ndarray) -> None:
         self.operator.check_data(b)
+
+    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
+        return self.operator.unmeasured(b)
 
     def region_of_interest(self, x: Array) -> Array:
         return self.operator.region_of_interest(x)

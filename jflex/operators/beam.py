@@ -57,8 +57,21 @@ class Beam(ComplexLinear):
         )
         return spectrum.reshape((1,) * (len(self.in_shape) - 2) + spectrum.shape)
 
+    def check_data(self, b: np.ndarray) -> None:
+        if not np.iscomplexobj(b) and _look_transmitted(b.reshape(-1, b.shape[-1])):
+            warn(
+                "b is highest at both ends of the detector, as the counts of a transmitted beam "
+                f"are, but {type(self).__name__} wants line integrals. Pass -np.log(b / flat), "
+                "where flat is what the detector reads with nothing in the beam."
+            )
+
+    def unmeasured(self, b: np.ndarray) -> np.ndarray:
+        seen: Any = (abs(b) > 0).any(axis=-1, keepdims=True)  # what one view sees, all do
+        return ~seen & seen.any(axis=-2, keepdims=True)
+
     def likely_faults(self) -> tuple[str, ...]:
         return (
+            "if b is the intensity that came through, pass -np.log(b / flat)",
             "if the rotation axis falls on another detector, correct center",
             "if the object is wider than the image or the detector, pass a larger shape",
             "if the angles run the other way or are not in radians, correct angles",
@@ -142,6 +155,19 @@ _backproject = _by_slices(lambda geometry, y: geometry.backproject(y))
 def _transposed(geometry: Geometry, y: Array) -> Array:
     """`_backproject` as JAX derives it, which is slow but has a derivative in the geometry."""
     return adjoint_of(functools.partial(_project, geometry), (*y.shape[:-2], *geometry.shape), y)
+
+
+def _look_transmitted(views: np.ndarray) -> bool:
+    """Whether the ends of the detector read a steady level, and the middle lies well below it.
+
+    Rays at the ends pass the object by, so there line integrals are least and intensities highest.
+    """
+    counts = np.count_nonzero(views, axis=0)  # data that are ignored arrive as zeros
+    if counts[[0, -1]].min() < 8:  # too few to show that they are steady
+        return False
+    profile = views.sum(axis=0)[counts > 0] / counts[counts > 0]
+    level, unsteady = profile[[0, -1]].min(), max(end[end != 0].std() for end in views.T[[0, -1]])
+    return bool(level > max(profile.mean(), profile.min() + 3 * unsteady, 0))
 
 
 def _as_angles(angles: ArrayLike) -> Array:

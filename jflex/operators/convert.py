@@ -126,11 +126,11 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
     with jax.ensure_compile_time_eval():
         if not scipy.sparse.issparse(matrix):
             return _as_entries(*found)
-        kept, precision = kept_with(matrix), jnp.result_type(float)
-        if precision not in kept or not all(map(np.array_equal, found, kept[precision][0])):
+        kept = kept_with(matrix)
+        if not kept or not all(map(np.array_equal, found, kept["copies"])):
             copies = tuple(map(np.array, found))
-            kept[precision] = copies, _as_entries(*copies)
-    return kept[precision][1]
+            kept.update(copies=copies, entries=_as_entries(*copies))
+    return kept["entries"]
 
 
 def _as_entries(values: Any, rows: Any, columns: Any) -> tuple[Array, Array, Array]:

@@ -42,24 +42,29 @@ def product_of(source: Any, adjoint: bool) -> Callable:
 
 
 def observe(source: Any) -> Behaviour:
-    """Try the object on a real vector and on an imaginary one."""
+    """Try the object on a real vector and on an imaginary one, and its adjoint on a complex one."""
     forward, x = product_of(source, False), _probe(source.shape[1], 0).real
+
+    def on_real_input() -> Behaviour:
+        real_output = not np.imag(forward(x.copy())).any()
+        return Behaviour("complex" if real_output else "real input", real_output, True)
+
     of_imaginary = _attempt(forward, 1j * x)
     if of_imaginary is None or not of_imaginary.any():
-        real_output = not np.imag(forward(x.copy())).any()
-        linearity: Linearity = "complex" if real_output else "real input"
+        behaviour = on_real_input()
     else:
         of_real = np.ravel(forward(x + 0j))
         linearity = linearity_from(of_real, of_imaginary)
         real_output = not of_real.imag.any() and (
             linearity == "complex" or not of_imaginary.imag.any()
         )
-    behaviour = Behaviour(linearity, real_output, True)
+        behaviour = Behaviour(linearity, real_output, True)
     try:
-        behaviour.apply(product_of(source, True), np.zeros(source.shape[0], complex), True)
+        back = behaviour.apply(product_of(source, True), _probe(source.shape[0], 1), True)
     except (AttributeError, NotImplementedError):
         return behaviour._replace(has_adjoint=False)
-    return behaviour
+    # An adjoint that gives only real vectors says that x is real, whatever `matvec` would accept.
+    return on_real_input() if back.any() and not back.imag.any() else behaviour
 
 
 def adjoint_error(source: Any, behaviour: Behaviour) -> float:

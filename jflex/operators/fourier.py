@@ -88,6 +88,15 @@ class Fourier(ComplexLinear):
                 "likewise if it was made to match."
             )
 
+    def unmeasured(self, b: np.ndarray) -> np.ndarray:
+        sizes = np.abs(b)
+        zeros, least = sizes == 0, sizes.min(where=sizes > 0, initial=np.inf)
+        # Zeros may be true if other data are as small as rounding, or if they are integers and
+        # those next to zero are as common. A few zeros do no harm.
+        exact = least < 10 * np.finfo(sizes.dtype).eps * sizes.max(where=sizes > 0, initial=0)
+        many = np.count_nonzero(zeros) > np.count_nonzero(sizes == least) + min(self.in_shape) // 4
+        return zeros & (many and not exact)
+
     def gram_diagonal(self, weights: Array) -> Array:
         shares = jnp.where(self.data_mask(), weights, 0).mean(self._axes, keepdims=True)
         return shares if self.coils is None else jnp.sum(shares * like(abs2(self.coils), shares), 0)

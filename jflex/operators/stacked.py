@@ -71,6 +71,12 @@ class Stacked(Operator):
         for part, piece in self._split(b):
             part.check_data(piece)
 
+    def unmeasured(self, b: np.ndarray) -> np.ndarray:
+        found = ((part.unmeasured(piece), piece.shape) for part, piece in self._split(b))
+        return np.concatenate(
+            [np.broadcast_to(False if m is None else m, shape).ravel() for m, shape in found]
+        )
+
     def gram_diagonal(self, weights: Array) -> Array | None:
         total = jnp.zeros(self.in_shape, weights.dtype)
         for part, piece in self._split(weights):

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape, as_nonnegative, broadcasts, is_traced
+from jflex._inputs import Shape, as_nonnegative, broadcasts, is_traced, trainable
 from jflex._numerics import divide, eps, like, norm, real_dtype, times
 from jflex.priors.transforms import AbstractTransform, as_transform
 from jflex.priors.transforms.joined import Joined, pieces_of, shapes_of
@@ -29,6 +29,7 @@ class WeightContext(eqx.Module):
     step: Array
     cold: bool = eqx.field(static=True, default=False)
     _norm: Array | None = None
+    _resumed: Array | bool = False  # whether the solve goes on from the x of a trial
 
     @property
     def norm(self) -> Array:
@@ -132,7 +133,7 @@ class Prior(eqx.Module):
         return Sum((self, other)) if isinstance(other, Prior) else NotImplemented
 
     def __mul__(self, factor: ArrayLike) -> "Prior":
-        return Multiple(as_nonnegative("The factor in c * prior", factor), self)
+        return Multiple(trainable(as_nonnegative("The factor in c * prior", factor)), self)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -149,6 +150,7 @@ def evaluate(
     cold: bool = False,
     *,
     least: Array | None = None,
+    resumed: Array | bool = False,
 ) -> Array:
     """A prior's `weights` or `curvature` at s, in the shape and precision of s. If s is shorter
     than `least`, it is scaled up to that norm.
@@ -162,7 +164,7 @@ def evaluate(
         s = times(jnp.where(length < least, divide(least, length), 1), s)
         length = jnp.maximum(length, least)
     length = jnp.where(known, length, s.size**0.5)
-    context = WeightContext(jnp.where(known, s, 1), step, cold, length)
+    context = WeightContext(jnp.where(known, s, 1), step, cold, length, resumed)
     values = jnp.asarray(diagonal(context))
     if jnp.iscomplexobj(values) or not broadcasts(values.shape, s.shape):
         raise ValueError(
@@ -288,8 +290,9 @@ class Sum(Prior):
     def curvature(self, context: WeightContext) -> Array:
         # One part may vanish while another does not, and its curvature must stay finite.
         least = eps(context.coefficients) * context.norm
+        step, cold, resumed = context.step, context.cold, context._resumed
         return self._each(
-            context, lambda p, s: evaluate(p.curvature, s, context.step, context.cold, least=least)
+            context, lambda p, s: evaluate(p.curvature, s, step, cold, least=least, resumed=resumed)
         )
 
     def slope_at(self, context: WeightContext) -> Array:

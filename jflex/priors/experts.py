@@ -20,6 +20,7 @@ from jflex._inputs import (
     as_positive,
     is_traced,
     numpy_for,
+    trainable,
 )
 from jflex._numerics import abs2, divide, like, times
 from jflex.priors.base import Prior, WeightContext
@@ -67,7 +68,7 @@ class FieldOfExperts(Prior):
         self.transform = Responses(filters := _as_filters(filters), as_axes(axes))
         self.log_strengths = _log(_as_strengths(strengths, len(filters)), filters)
         self.log_hue = _log(as_positive("hue", hue), filters)
-        self.contrast = None if contrast is None else as_positive("contrast", contrast)
+        self.contrast = None if contrast is None else trainable(as_positive("contrast", contrast))
 
     @classmethod
     def pretrained(cls, *, contrast: ArrayLike | None = None, axes: Axes = None) -> Self:

@@ -13,6 +13,7 @@ from jflex._inputs import (
     as_numbers,
     broadcasts,
     is_traced,
+    trainable,
 )
 from jflex._numerics import like, power
 from jflex.priors.base import Prior, WeightContext
@@ -60,9 +61,8 @@ class Lp(PowerPrior):
             below, instead = thresholds
         except (TypeError, ValueError) as error:
             raise ValueError(f"thresholds must be a pair (τ₁, τ₂), not {thresholds!r}.") from error
-        self.thresholds = (
-            as_nonnegative("thresholds[0]", below),
-            as_nonnegative("thresholds[1]", instead),
+        self.thresholds = trainable(
+            (as_nonnegative("thresholds[0]", below), as_nonnegative("thresholds[1]", instead))
         )
 
     def weights(self, context: WeightContext) -> Array:

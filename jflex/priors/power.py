@@ -13,6 +13,7 @@ from jflex._inputs import (
     as_number,
     as_numbers,
     is_traced,
+    trainable,
 )
 from jflex._numerics import abs2, divide, eps, like, norm, power, square_root, times
 from jflex.priors.base import Prior, WeightContext
@@ -20,6 +21,11 @@ from jflex.priors.shrinkage import shrink
 from jflex.priors.transforms import AbstractTransform, as_transform
 
 _SHARP = 0.1  # a smoothing from here up is easy as it is
+
+
+def as_power(p: Any) -> Array:
+    """The argument p, checked."""
+    return as_number("p", p, lambda p: (p > 0) & (p <= 2), "in the range (0, 2]")
 
 
 class PowerPrior(Prior):
@@ -35,12 +41,12 @@ class PowerPrior(Prior):
     smoothing: Array
 
     def _set(self, p: Any, transform: Any, scale: Any, smoothing: Any, default: Any) -> None:
-        self.p = as_number("p", p, lambda p: (p > 0) & (p <= 2), "in the range (0, 2]")
+        p = as_power(p)
         self.transform = as_transform(transform)
         if scale is not None:
             scale = as_numbers("scale", scale, lambda s: s >= 0, "zero or positive")
-        self.scale = scale
-        self.smoothing = as_nonnegative("smoothing", default if smoothing is None else smoothing)
+        smoothing = as_nonnegative("smoothing", default if smoothing is None else smoothing)
+        self.p, self.scale, self.smoothing = trainable((p, scale, smoothing))
 
     def weights(self, context: WeightContext) -> Array:
         unit, t = self._smoothed(context, self._floor(context))
@@ -92,12 +98,15 @@ class PowerPrior(Prior):
 
         Under a small ε a coefficient near zero can hardly move, so a cold start comes down to it
         from a large one. For p < 1 it comes slowly, since the path decides which minimum it finds.
+        After a trial it starts lower: high enough for x to take in the data that were held out, and
+        too low to smooth away what the trial filled in.
         """
         t = context.coefficients.real
         smoothing = jnp.maximum(like(self.smoothing, t), eps(t))
         if context.cold:
             step = like(context.step, t)
-            early = jnp.where(self.p < 1, 0.93**step, 2 * 0.7**step)
+            first = like(jnp.where(context._resumed, 0.4, 2), t)
+            early = jnp.where(self.p < 1, 0.93**step, first * 0.7**step)
             smoothing = jnp.where(smoothing < _SHARP, jnp.maximum(smoothing, early), smoothing)
         return smoothing**2
 

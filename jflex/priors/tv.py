@@ -5,12 +5,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import (
-    Axes,
-    as_count,
-    as_nonnegative,
-)
-from jflex.priors.power import PowerPrior
+from jflex._inputs import Axes, as_count
+from jflex.priors.power import PowerPrior, as_power
 from jflex.priors.transforms.differences import Gradient, Hessian
 
 SMOOTHING = 7e-3
@@ -46,11 +42,9 @@ class TV(PowerPrior):
         if as_count("order", order) > 2:
             raise ValueError(f"order must be 1 (the gradient) or 2 (the Hessian), but is {order}.")
         differences: Any = Gradient if order == 1 else Hessian
-        self._set(p, differences(axes=axes, spacing=spacing), None, smoothing, SMOOTHING)
-        if smoothing is None:  # a relative ε costs contrast in proportion to εᵖ
-            self.smoothing = as_nonnegative(
-                "smoothing", SMOOTHING / 7 ** (2 - 2 * self.p).clip(0, 1) ** 2
-            )
+        # A relative ε costs contrast in proportion to εᵖ.
+        usual = SMOOTHING / 7 ** (2 - 2 * as_power(p)).clip(0, 1) ** 2
+        self._set(p, differences(axes=axes, spacing=spacing), None, smoothing, usual)
         self.isotropic = bool(isotropic)
 
     def is_stationary(self) -> bool:

@@ -113,6 +113,11 @@ class Continuation(Trials):
         lam = lam if known is None else jnp.where(known < 0, lam, known)
         return Validated(lam, search.tolerance)
 
+    def posed(self, phase: Any, search: _Search) -> Problem:
+        problem = super().posed(phase, search)
+        resumed = self.resumes and (phase == self.trials) & (search.stage.errors[0, 0] > 0)
+        return dataclasses.replace(problem, resumed=resumed)
+
     def entered(self, phase: Any, search: _Search) -> tuple[Problem, _Search]:
         stage = search.stage
         stage = stage._replace(
@@ -128,11 +133,10 @@ class Continuation(Trials):
         search = search._replace(stage=stage, curve=curve, level=chosen)
         problem = self.posed(phase, search)
         if self.resumes:
-            tried = (phase == self.trials) & (stage.errors[0, 0] > 0)
             # One trial may favour a far smaller λ than the rest do, and its x is then wild.
             shares = jax.nn.softmax(-jnp.abs(search.best_levels - level))
             mean = jnp.tensordot(like(shares, search.best), search.best, 1, precision="highest")
-            x0 = jnp.where(tried, mean, problem.x0)
+            x0 = jnp.where(problem.resumed, mean, problem.x0)
             problem = dataclasses.replace(problem, x0=x0, warm_start=True)
         return problem, search
 

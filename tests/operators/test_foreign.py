@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from helpers import gap, random, slow
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -36,6 +37,9 @@ REAL_INPUT = {
     "host": lambda: LinearOperator(
         C.shape, lambda x: C @ x.real, lambda y: (C.conj().T @ y).real, dtype=complex
     ),
+    "host adjoint": lambda: LinearOperator(  # as PyLops' `toreal` makes it
+        C.shape, lambda x: C @ x, lambda y: (C.conj().T @ y).real, dtype=complex
+    ),
     "function": lambda: as_operator(lambda x: C @ x.real, in_shape=6),
     "adjoint": lambda: as_operator(
         lambda x: C @ x, in_shape=6, adjoint=lambda y: (C.conj().T @ y).real
@@ -46,7 +50,9 @@ REAL_INPUT = {
 }
 
 
-@pytest.mark.parametrize("kind", ["host", "function", slow("adjoint"), slow("algebra")])
+@pytest.mark.parametrize(
+    "kind", ["host", "host adjoint", "function", slow("adjoint"), slow("algebra")]
+)
 def test_a_real_x_from_complex_data(kind):
     A = REAL_INPUT[kind]()
     x = solve(A, b, prior=Lp(2), lam=0.3).x
@@ -151,3 +157,11 @@ def test_a_double_precision_jacobian_on_single_precision_data():
     J = lineax.JacobianLinearOperator(lambda x, _: M @ jnp.sin(x), jnp.zeros(6))
     x = solve(J, b.real.astype("f4"), lam=0).x
     assert x.dtype == "f4" and gap(x, np.linalg.lstsq(C.real, b.real)[0]) < 1e-4
+
+
+def test_a_sparse_matrix_remembers_no_precision():
+    matrix, x = scipy.sparse.random(8, 8, 0.5, "csr", random_state=0), random(8)
+    A = as_operator(matrix)
+    with jax.enable_x64(False):
+        assert A(x).dtype == as_operator(matrix)(x).dtype == "f4"
+    assert max(gap(A(x), matrix @ x), gap(as_operator(matrix)(x), matrix @ x)) < 1e-14

@@ -1,5 +1,6 @@
 """Sums and multiples of priors, and TV's order and spacing, against NumPy and L-BFGS-B."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,3 +89,17 @@ def test_gradients_in_the_factor_and_the_spacing(gradient):
     check_gradient(loss, p, slope, step=1e-5)
     single = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(p, np.stack([b, b]).astype("f4"))
     assert gap(single["h"][1], slope["h"]) < 1e-2
+
+
+def test_a_trained_prior_loads_into_a_fresh_one_in_float32(tmp_path):
+    def fresh():
+        sparse = Lp(0.8, scale=np.ones(SHAPE), thresholds=(0.1, 0.01))
+        return sparse + 0.3 * TV(spacing=(1, 2)) + jflex.FieldOfExperts.pretrained(contrast=0.2)
+
+    stored = fresh()  # in double precision, as the releases stored every such number
+    with jax.enable_x64(False):
+        trained = jax.jit(lambda prior: jax.tree.map(lambda a: 0.9 * a, prior))(fresh())
+        for prior in stored, trained:
+            eqx.tree_serialise_leaves(tmp_path / "prior.eqx", prior)
+            loaded = eqx.tree_deserialise_leaves(tmp_path / "prior.eqx", fresh())
+            assert max(jax.tree.leaves(jax.tree.map(gap, loaded, prior))) < 1e-7

@@ -60,6 +60,16 @@ def test_near_the_best_lam(kind):
     np.testing.assert_array_equal(solve(A, b, prior=prior, method=MMGKS()).x, found.x)
 
 
+def test_the_solve_keeps_what_its_trial_filled_in():
+    """Rows of k-space take hundreds of steps to fill in, so the solve must not begin again."""
+    x, rows = problems.shepp_logan(48), np.flatnonzero((np.arange(48) + 4) % 48 < 9)
+    rows = np.union1d(rows, np.flatnonzero(random(48) > 0.3))
+    A = jflex.as_operator(lambda u: jnp.fft.fft2(u, norm="ortho")[rows], in_shape=x.shape)
+    b = np.fft.fft2(x + 0.001 * random(x.shape), norm="ortho")[rows]
+    errors = np.asarray(solve(A, b, prior=TV(), x_true=x).history.error)
+    assert errors[-1] < 1.05 * errors[0] < 0.3 * gap(A.adjoint(b), x)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("picture", [problems.shepp_logan, problems.camera])
 def test_missing_rows_of_k_space_are_filled_in_as_at_the_best_lam(picture):

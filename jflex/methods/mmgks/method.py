@@ -95,7 +95,7 @@ class MMGKS(Minimiser):
         lam = lam if problem.lam is None else problem.lam
 
         # Majorise the objective at the iterate.
-        weights = objective.curvature(subspace.iterate.s, k, constants.rounding, problem.cold)
+        weights = objective.curvature(subspace.iterate.s, k, constants.rounding, eased=True)
         majorant = Majorant.of(
             objective, fit_weights, weights, lam, constants.diagonal, constants.circulant
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Axes, Shape, as_array, as_axes, as_numbers
+from jflex._inputs import Axes, Shape, as_array, as_axes, as_numbers, trainable
 from jflex._numerics import like, times, typical
 from jflex.priors.transforms.base import AbstractTransform, image_axes
 from jflex.priors.transforms.null_space import Mean, Plane, Projection
@@ -23,7 +23,7 @@ class Differences(AbstractTransform):
 
     def __init__(self, *, axes: Axes = None, spacing: ArrayLike | None = None) -> None:
         self.axes = as_axes(axes)
-        self.spacing = (
+        self.spacing = trainable(
             None if spacing is None else as_numbers("spacing", spacing, lambda h: h > 0, "positive")
         )
 
