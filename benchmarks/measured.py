@@ -1,6 +1,6 @@
 """What the defaults score on measured data, and on pictures with everyday flaws.
 
-JFLEX_DATA=folder python benchmarks/measured.py [pictures] [scans]
+JFLEX_DATA=folder python benchmarks/measured.py [pictures] [jpegs] [scans]
 """
 
 import sys
@@ -11,6 +11,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import cases
 import numpy as np
 from common import lucy, table
+from skimage import data
 
 import jflex
 
@@ -35,6 +36,20 @@ def pictures() -> None:
     table(("", "shake", *cases.FLAWS), rows)
 
 
+def jpegs() -> None:
+    def row(name: str, kernel: int) -> tuple[str, ...]:
+        b, psf, score = cases.snapshot(getattr(data, name), kernel)
+        results = (
+            b,
+            lucy(b / 255, psf) * 255,
+            *(jflex.deblur(b, psf, srgb=s).x for s in (False, True)),
+        )
+        return f"`{name}`", *(f"{score(x):.1f} dB" for x in results)
+
+    rows = map(row, ("astronaut", "coffee", "chelsea", "rocket"), (7, 6, 5, 2))
+    table(("", "the input", "Richardson-Lucy", "`deblur`", "with `srgb=True`"), rows)
+
+
 def scans() -> None:
     def helsinki(name: str) -> float:
         sinogram, geometry, upper, score = cases.helsinki(name)
@@ -51,5 +66,5 @@ def scans() -> None:
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("pictures", "scans"):
-        {"pictures": pictures, "scans": scans}[section]()
+    for section in sys.argv[1:] or ("pictures", "jpegs", "scans"):
+        {"pictures": pictures, "jpegs": jpegs, "scans": scans}[section]()

@@ -16,6 +16,8 @@ from jflex import FISTA, FLSQR, TV, Blur, Discrepancy, Lp, ParallelBeam, Wavelet
 b = np.ones((8, 10))
 A = Blur(np.ones((3, 3)), b.shape)
 CT = ParallelBeam((8, 8), [0, 1, 2], detectors=12)
+SLICES = ParallelBeam((2, 8, 8), [0, 1, 2], detectors=12)
+COILS = jflex.Fourier(np.ones((8, 8)), coils=np.ones((4, 8, 8)))
 HOLED = np.where(np.eye(8, 10), np.nan, 1)
 NETWORK = jflex.Reweighted(lambda context: 1.0)
 
@@ -60,6 +62,14 @@ MISTAKES = [
     (lambda: solve(A, [[1, 2], [3]]), "b is ragged"),
     (lambda: solve(CT, np.ones((12, 3))), "b has shape (12, 3) … (3, 12) … transposed … b.T"),
     (lambda: solve(A, b.ravel()), "(80,) … (8, 10) … flattened … reshape"),
+    (lambda: solve(SLICES, np.ones((3, 2, 12))), "another order … b.transpose(1, 0, 2)."),
+    (lambda: solve(SLICES, np.ones((12, 1, 3, 2))), "b.squeeze().transpose(2, 1, 0)."),
+    (lambda: solve(COILS, np.ones((8, 8, 4))), "b.transpose(2, 0, 1) … equal length"),
+    (lambda: solve(SLICES, np.ones((6, 12))), "flattened … reshape((2, 3, 12))"),
+    (lambda: solve(SLICES, np.ones((3, 24))), "(3, 24) … Build A for this shape"),
+    (lambda: solve(A, np.ones((8, 10, 2))), "imaginary … b[..., 0] + 1j * b[..., 1] … colour"),
+    (lambda: solve(A, np.ones((2, 8, 10))), "imaginary … b[0] + 1j * b[1] … batch"),
+    (lambda: solve(A, np.ones((8, 10), [("r", "f4"), ("i", "f4")])), "b['r'] + 1j * b['i']"),
     (lambda: solve(A, np.ones((4, 8, 10))), "(4, 8, 10) … batch … jax.vmap"),
     (lambda: solve(A, np.ones((8, 10, 3))), "(8, 10, 3) … colour"),
     (lambda: solve(np.ones((5, 4)), np.ones(6)), "b has shape (6,) … (5,)"),
@@ -150,6 +160,14 @@ MISTAKES = [
     (lambda: jflex.deblur(np.ones((8, 9, 10)), np.ones((3, 3))), "(8, 9, 10) … channel_axis"),
     (lambda: jflex.deblur(b, np.ones((3, 3, 3))), "(8, 10) … (3, 3, 3) … one axis for each"),
     (lambda: jflex.deblur(b, np.ones(3), channel_axis=2), "channel_axis=2 … (8, 10) … -1"),
+    (
+        lambda: jflex.deblur(np.ones((3, 8, 8)), np.ones((5, 5, 3)), channel_axis=0),
+        "(5, 5, 3) … psf for each channel … channel_axis=0",
+    ),
+    (lambda: jflex.deblur(np.ones((2, 6, 8, 8)), np.ones((2, 3, 3, 3))), "three … channel_axis"),
+    (lambda: jflex.deblur(200 * b, A.psf, srgb=True), "white is 1 … float64 … 200 … Divide"),
+    (lambda: jflex.deblur(np.full((8, 8), 200), A.psf, srgb=True), "int64 … 200 … Divide"),
+    (lambda: jflex.deblur(1j * b, A.psf, srgb=True), "srgb=True needs a real image"),
     (lambda: jflex.deblur(b, [[1, -1]]), "psf sums to zero … solve(Blur"),
     (lambda: A @ CT, "(3, 12) … (8, 10)"),
     (lambda: A * A, "A @ B"),

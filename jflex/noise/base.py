@@ -33,9 +33,12 @@ class NoiseModel(eqx.Module):
     Attributes:
         majorises: Whether Σ W r², plus a constant, lies above the loss. If not, each step is
             checked against the loss and shortened if need be, which costs a little.
+        pointwise: Whether each of its arrays broadcasts to b, with a value for each datum. `deblur`
+            may then cut them into tiles along with the picture.
     """
 
     majorises: ClassVar[bool] = False
+    pointwise: ClassVar[bool] = False
 
     @abc.abstractmethod
     def weights(self, context: NoiseContext) -> Array:

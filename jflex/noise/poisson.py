@@ -29,6 +29,8 @@ class Poisson(NoiseModel):
     gain: Array
     read_noise: Array
 
+    pointwise = True
+
     def __init__(
         self, *, background: ArrayLike = 0, gain: ArrayLike = 1, read_noise: ArrayLike = 0
     ) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import numpy as np
+import jax
 from jaxtyping import Array
 
 from jflex._inputs import Shape, numpy_for
@@ -16,25 +16,37 @@ from jflex.pictures.canvas import Canvas
 
 
 class Frame(NamedTuple):
-    """Each of these that has the image's shape is cut, turned and padded along with it."""
+    """Each array in these that has the image's shape is cut, turned and padded along with it."""
 
     image: Array
-    weights: Any
-    start: Any  # a rough x
-    x0: Any
-    x_true: Any
-    bounds: Any
+    weights: Any = None
+    smoothed: Any = None  # the image with its holes filled and its specks removed
+    x0: Any = None
+    x_true: Any = None
+    bounds: Any = (None, None)
+    noise: Any = None
 
     def each(self, fn: Callable[[Array], Array]) -> Self:
         """With `fn` applied to all that has the image's shape."""
+        shape = self.image.shape
+        return jax.tree.map(lambda a: fn(a) if getattr(a, "shape", None) == shape else a, self)
 
-        def apply(value: Any) -> Any:
-            return fn(value) if np.shape(value) == self.image.shape else value
+    def guess(self) -> Array:
+        """A rough x, in its own units."""
+        if self.noise is None or (signal := self.noise.signal(self.smoothed)) is self.smoothed:
+            return self.smoothed
+        xp = numpy_for(signal)
+        return xp.where(xp.isfinite(signal), signal, 0)  # `solve` says what is wrong with such data
 
-        bounds = tuple(map(apply, self.bounds)) if isinstance(self.bounds, tuple) else self.bounds
-        return self._replace(
-            bounds=bounds, **{k: apply(getattr(self, k)) for k in self._fields[:-1]}
-        )
+    def within_bounds(self, x: Array) -> Array:
+        """An x in the image's shape, moved onto any bound that it has passed."""
+        xp = numpy_for(x, self.bounds)
+        for bound, passes in zip(self.bounds, (xp.less, xp.greater), strict=True):
+            if bound is not None:  # it may have the scene's shape
+                bound = xp.array(bound, x.dtype, ndmin=x.ndim)
+                bound = crop_to_frame(bound, tuple(map(min, bound.shape, x.shape)))
+                x = xp.where(passes(x, bound), bound, x)
+        return x
 
 
 class Restorer(NamedTuple):
@@ -50,15 +62,19 @@ class Restorer(NamedTuple):
         """The solution, with the part of x that lies under the frame."""
         blur = Blur(self.psf, frame.image.shape, boundary=self.boundary, axes=self.axes)
         A = Canvas.around(blur) if self.padded else blur
-        scene = frame._replace(weights=None, x_true=None)
-        scene = scene.each(lambda a: extend_from_frame(a, A.in_shape))
-        data = Frame(frame.image, frame.weights, None, None, frame.x_true, None)
-        data = data.each(lambda a: extend_from_frame(a, A.out_shape, "constant"))
+        x0 = frame.guess() if frame.x0 is None else frame.x0
+
+        def padded(shape: Shape, mode: str, **parts: Any) -> Frame:
+            return Frame(frame.image, **parts).each(lambda a: extend_from_frame(a, shape, mode))
+
+        scene = padded(A.in_shape, "edge", x0=x0, bounds=frame.bounds)
+        data = padded(A.out_shape, "constant", weights=frame.weights, x_true=frame.x_true)
         solution = solve(
             A,
             data.image,
             weights=data.weights,
-            x0=scene.start if scene.x0 is None else scene.x0,
+            noise=padded(A.out_shape, "edge", noise=frame.noise).noise,
+            x0=scene.x0,
             x_true=data.x_true,
             bounds=scene.bounds,
             **self.options | overrides,

@@ -11,23 +11,21 @@ from jflex._inputs import Shape, as_count
 from jflex._solve import as_rule
 from jflex.methods.choice import will_minimise
 from jflex.pictures.canvas import canvas_side
+from jflex.pictures.frame import Frame
 from jflex.pictures.tiling import Tiling
-from jflex.priors.base import transform_of
+from jflex.priors.base import Prior, transform_of
 
 _PIXELS = 320**2  # in a tile, so that the arrays of its solve stay near a CPU's cache
 _REACH = 16  # pixels past the PSF, beyond which a tile's edge hardly shows in x
 _FEWEST_TILES = 9  # with fewer, their overlaps and pilots cost more than they save
 
 
-def obstacle_to_reshaping(shape: Shape, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:
+def obstacle_to_reshaping(frame: Frame, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:
     """What ties the solve to the whole image as it lies, or nothing."""
-    prior, noise, bounds, method = (
-        options["prior"],
-        *map(options.get, ("noise", "bounds", "method")),
-    )
-    rule, pair = as_rule(options["lam"]), bounds if isinstance(bounds, tuple) else [bounds]
-    arrays: list[Any] = [options.get("x0"), options.get("x_true"), *pair]
-    own = jax.tree.leaves((prior, noise), is_leaf=_is_stationary)
+    prior, method, rule = options["prior"], options.get("method"), as_rule(options["lam"])
+    shape, noise, arrays = frame.image.shape, frame.noise, [frame.x0, frame.x_true, *frame.bounds]
+    bounds = frame.bounds if jax.tree.leaves(frame.bounds) else None
+    own = jax.tree.leaves(prior, is_leaf=_is_stationary) + _fixed_numbers(frame)
     obstacles = {
         "a known boundary": boundary != "unknown",
         "a rule for lam other than HeldOut": rule.fixed_lam() is None and rule.validation() is None,
@@ -43,11 +41,15 @@ def obstacle_to_reshaping(shape: Shape, axes: Shape, boundary: Any, options: dic
     return next((name for name, holds in obstacles.items() if holds), "")
 
 
-def ignores_layout(options: dict[str, Any]) -> bool:
+def ignores_layout(frame: Frame, prior: Prior) -> bool:
     """Whether the prior and the noise model are known not to mind where the channels lie."""
-    prior, numbers = options["prior"], jax.tree.leaves(options.get("noise"))
-    scalar = all(np.size(number) == 1 for number in numbers)
+    scalar = all(np.size(number) == 1 for number in _fixed_numbers(frame))
     return scalar and prior.is_stationary() and not transform_of(prior).names_axes()
+
+
+def _fixed_numbers(frame: Frame) -> list[Any]:
+    """Those of the noise model that are not known to go with the pixels."""
+    return [] if frame.noise is None or frame.noise.pointwise else jax.tree.leaves(frame.noise)
 
 
 def _is_stationary(node: Any) -> bool:

@@ -10,7 +10,7 @@ from jflex._inputs import Shape, numpy_for
 
 class Survey(NamedTuple):
     weights: Array
-    start: Array  # the picture, with its holes filled and its isolated specks removed
+    smoothed: Array  # the picture, with its holes filled and its isolated specks removed
     flat: Array  # the channels that hold one value, such as an opaque alpha
 
 

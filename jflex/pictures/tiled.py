@@ -1,6 +1,5 @@
 """Restore a large picture a tile at a time, with one λ."""
 
-import dataclasses
 import math
 import os
 from collections.abc import Callable
@@ -12,16 +11,15 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jflex._inputs import Shape, numpy_for, under_transformation
-from jflex._solution import History, Solution, Status
+from jflex._solution import Solution, Status
 from jflex._solve import as_rule
 from jflex.loop.progress import Counter
 from jflex.pictures.frame import Frame, Restorer
+from jflex.pictures.joining import joined, stacked
 from jflex.pictures.tiling import Tiling, cut
 from jflex.rules.held_out.chosen import Requested
 
-# The pilots that choose λ lie at these quantiles of detail, since that is where the error is.
-# Each costs three tiles, so a picture with few tiles takes only the middle two.
-_PILOTS = (0.55, 0.7, 0.8, 0.9)
+_PILOTS = 4  # tiles that choose λ. Each costs three others, so a picture with few takes half
 _MOST_THREADS = 8  # each holds a solve's memory
 
 
@@ -30,8 +28,8 @@ def restore_in_tiles(
 ) -> Solution:
     """`restore(frame)`, from overlapping tiles. If λ is to be found, a few find it first."""
     corners, search = tiling.corners, as_rule(restore.options["lam"]).validation()
-    quantiles = _PILOTS if len(corners) >= 4 * len(_PILOTS) else _PILOTS[1:-1]
-    counter = Counter(len(corners) + (search is not None) * len(quantiles), "tile", progress)
+    count = _PILOTS if len(corners) >= 4 * _PILOTS else _PILOTS // 2
+    counter = Counter(len(corners) + (search is not None) * count, "tile", progress)
 
     def solved(corners: Any, **options: Any) -> Solution:
         def one(corner: Array) -> Solution:
@@ -45,15 +43,15 @@ def restore_in_tiles(
         tiles, poor = solved(corners), False
     else:  # the pilots and the tiles differ only in a number, so they share a compiled solve
         ask: Any = np.full((), -1, frame.image.real.dtype)
-        places = _detailed(frame, tiling, restore.axes, quantiles)
+        places = _detailed(frame, tiling, restore.axes, count)
         pilots = solved(places, lam=Requested(search._replace(known=ask)))
         xp = numpy_for(pilots)
         median = xp.asarray(xp.median(pilots.lam))
         tiles = solved(corners, lam=Requested(search._replace(known=median)))
-        poor = 2 * xp.sum(pilots.status == Status.POOR_FIT) >= len(quantiles)
+        poor = 2 * xp.sum(pilots.status == Status.POOR_FIT) >= count
     # Tiles overlap, so the squares of their norms add up to more than the whole's.
     share = math.prod(tiling.whole) / (len(corners) * math.prod(tiling.shape))
-    return _joined(dataclasses.replace(tiles, x=tiling.blend(tiles.x)), share, poor)
+    return joined(tiles, tiling.blend(tiles.x), poor, share)
 
 
 def _each(fn: Callable[[Array], PyTree], corners: Any) -> PyTree:
@@ -72,7 +70,7 @@ def _each(fn: Callable[[Array], PyTree], corners: Any) -> PyTree:
         results = list(pool.map(on_host, np.asarray(corners)))  # while one compiles, others wait
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+    return stacked(results)
 
 
 def _cores() -> int:
@@ -83,45 +81,31 @@ def _tile(frame: Frame, corner: Array, shape: Shape) -> Frame:
     """A tile. If none of its pixels counts, their rough values stand in for them."""
     tile = frame.each(lambda a: cut(a, corner, shape))
     xp, seen = numpy_for(tile), tile.weights.any()
-    image = xp.where(seen, tile.image, tile.start.astype(tile.image.dtype))
+    image = xp.where(seen, tile.image, tile.smoothed.astype(tile.image.dtype))
     return tile._replace(
         image=image, weights=xp.where(seen, tile.weights, xp.ones_like(tile.weights))
     )
 
 
-def _detailed(frame: Frame, tiling: Tiling, axes: Shape, quantiles: tuple[float, ...]) -> Array:
-    """The corners of the pilots, among tiles that are not mostly blank or ignored."""
+def _detailed(frame: Frame, tiling: Tiling, axes: Shape, count: int) -> Array:
+    """The corners of the pilots. λ matters where the detail is, so each stands for an equal share
+    of the picture's detail, and not of its area."""
 
     def detail(corner: Array) -> Array:
-        x, weights = (cut(a, corner, tiling.shape) for a in (frame.start, frame.weights))
+        x, weights = (cut(a, corner, tiling.shape) for a in (frame.smoothed, frame.weights))
         xp = numpy_for(x, weights)
-        changes = sum(
-            (abs(xp.diff(x, axis=axis)) ** 2).mean() for axis in axes if x.shape[axis] > 1
-        )
-        return xp.where((weights != 0).mean() > 0.3, changes, 0)
+
+        def along(axis: int) -> Array:  # between pixels that count: a hole's edge is no detail
+            values, live = (xp.moveaxis(a, axis, 0) for a in (x, weights > 0))
+            return xp.where(live[1:] & live[:-1], abs(values[1:] - values[:-1]) ** 2, 0).sum()
+
+        return xp.stack([along(axis) for axis in axes]).sum()
 
     details = _each(detail, tiling.corners)
     xp = numpy_for(details)
-    ranks = (1 - xp.array(quantiles)) * (details > 0).sum().astype(float)
-    return xp.asarray(tiling.corners)[xp.argsort(-details)[ranks.astype(int)]]
-
-
-def _joined(tiles: Solution, share: float, poor: Any) -> Solution:
-    """One solution, from a stack of them with their x already blended. The pilots judge the fit."""
-    xp, past = numpy_for(tiles), tiles.history
-
-    def total(norms: Array) -> Array:
-        unit = xp.maximum(norms.max(), np.finfo(norms.dtype).tiny)
-        return unit * (share * ((norms / unit) ** 2).sum(axis=0)) ** 0.5
-
-    status = xp.where(tiles.status == Status.POOR_FIT, 0, tiles.status).max()
-    status = xp.where(poor, np.int32(Status.POOR_FIT), status)
-    status = xp.where((tiles.status == Status.NONFINITE).any(), np.int32(Status.NONFINITE), status)
-    return dataclasses.replace(
-        tiles,
-        lam=tiles.lam[0],
-        steps=tiles.steps.max(),
-        status=status,
-        residual_norm=total(tiles.residual_norm),
-        history=History(total(past.residual_norm), past.lam[0], total(past.solution_norm), None),
-    )
+    order = xp.argsort(details)
+    noise = xp.where(details > 0, details, details.max()).min()  # what the plainest tile has
+    running = xp.cumsum(xp.maximum(details[order] - noise, 0))
+    shares = ((xp.arange(count) * 2 + 1) / (2 * count)).astype(running.dtype)
+    ranks = xp.searchsorted(running, shares * running[-1], side="right")
+    return xp.asarray(tiling.corners)[order[xp.minimum(ranks, len(order) - 1)]]

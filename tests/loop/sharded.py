@@ -8,6 +8,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from helpers import gap, random
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -66,6 +67,35 @@ def explicit():
     one_large_problem(AxisType.Explicit)
 
 
+def picture():
+    image, options = random((32, 32)), {"prior": jflex.TV(), "lam": 0.5, "max_steps": 3}
+    expected = jflex.deblur(image, PSF, **options).x
+    for kind in AxisType.Explicit, AxisType.Auto:
+        assert gap(jflex.deblur(split(image, kind), PSF, **options).x, expected) < 1e-9
+
+
+def sparse():
+    """What is kept of a matrix must not tie it to the mesh that it was first used under."""
+    matrix, x = scipy.sparse.random(8, 8, 0.5, "csr", random_state=0), random(8)
+    with jax.set_mesh(split(x).sharding.mesh):
+        jflex.as_operator(matrix)(x)
+    assert gap(jflex.as_operator(matrix)(jax.device_put(x, jax.devices()[1])), matrix @ x) < 1e-14
+
+
+def one_problem():
+    """Outside `jit`, where the checks of the arguments can see only a part of each."""
+    b, weights, lower = random((16, 16)), random((16, 16), 1) ** 2, random((16, 16), 2)
+
+    def solved(b, weights, lower):
+        options = {"prior": jflex.Lp(2), "method": jflex.FISTA(), "lam": 0.1, "max_steps": 2}
+        A = jflex.Blur(PSF, b.shape)
+        return jflex.solve(A, b, weights=weights, bounds=(lower, None), **options).x
+
+    found, expected = solved(*map(split, (b, weights, lower))), solved(b, weights, lower)
+    for shard in found.addressable_shards:
+        assert gap(shard.data, expected[shard.index]) < 1e-12
+
+
 def manual(*names):
     """Each method under `shard_map` and `pmap`, with a gradient, against `vmap`."""
     data, scan = random((4, 36, 32)), jflex.ParallelBeam((9, 9), np.arange(36.0) / 12, detectors=32)
@@ -90,7 +120,7 @@ def manual(*names):
             assert gap(jax.pmap(slope)(data), expected) < 1e-7
 
 
-def process(port, index):
+def process(case, port, index):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
@@ -100,7 +130,7 @@ def process(port, index):
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
     )
-    batch()
+    globals()[case]()
     jax.distributed.shutdown()
 
 

@@ -4,13 +4,15 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT, run_python, slow
 
 SCRIPT = ROOT / "tests" / "loop" / "sharded.py"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["batch", "one_large_problem", "volume", "gradient", "explicit"])
+@pytest.mark.parametrize(
+    "case", ["batch", "one_large_problem", "volume", "gradient", "explicit", "picture", "sparse"]
+)
 def test_four_devices(case):
     assert "agrees" in run_python(SCRIPT, case, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4")
 
@@ -21,15 +23,15 @@ def test_shard_map_and_pmap(names):
     assert "agrees" in run_python(SCRIPT, "manual", *names.split(), JAX_NUM_CPU_DEVICES="4")
 
 
-@pytest.mark.slow
-def test_a_batch_over_two_processes():
+@pytest.mark.parametrize("case", ["one_problem", slow("batch")])
+def test_two_processes(case):
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         port = listener.getsockname()[1]
 
     def process(index):
         options = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "GLOO_SOCKET_IFNAME": "lo"}
-        return run_python(SCRIPT, "process", port, index, **options)
+        return run_python(SCRIPT, "process", case, port, index, **options)
 
     with ThreadPoolExecutor(2) as pool:
         assert all("agrees" in printed for printed in pool.map(process, range(2)))

@@ -85,3 +85,28 @@ def test_under_jit_vmap_and_grad_in_float32():
 def test_mistakes(options, message):
     with pytest.raises(ValueError, match=message):
         deblur(GREY, PSF, **options)
+
+
+def test_counts_with_a_map_of_background_a_saturated_tile_and_no_console(monkeypatch):
+    monkeypatch.setattr("sys.stderr", None)
+    background = np.linspace(10, 200, 88)
+    photons = np.where(np.arange(88) < 50, 5000, 500) + background + np.zeros((20, 1))
+    image = np.minimum(4 * np.random.default_rng(0).poisson(photons), 4095)
+    noise, psf = jflex.Poisson(gain=4, background=background), np.ones((3, 3))
+    options = {"prior": TV(), "lam": 0.3, "noise": noise, "max_steps": 20, "progress": True}
+    x = np.asarray(deblur(image, psf, tile=44, bounds=(0, 950.1), **options).x)
+    assert x[:, :10].min() > 900 and x.max() == 950.1
+    np.testing.assert_allclose(x[:, 65:].mean(axis=0), 500, rtol=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.full_size
+@pytest.mark.parametrize("seed", range(3))
+def test_lam_comes_from_the_one_object_on_a_plain_field(seed):
+    rng, scene = np.random.default_rng(seed), np.full((204, 204), 0.05)
+    place = tuple(slice(i, i + 36) for i in rng.integers(4, 160, 2))
+    scene[place] = SCENE[20:56, 60:96, seed]
+    image = scipy.signal.convolve(scene, PSF, "valid") + 0.005 * random((200, 200), seed)
+    weights = rng.random(image.shape) < (1, 0.6, 0.3)[seed]
+    tiled, whole = (deblur(image, PSF, prior=TV(), weights=weights, tile=t).x for t in (52, False))
+    assert gap(tiled, scene[2:-2, 2:-2]) < 1.15 * gap(whole, scene[2:-2, 2:-2])
