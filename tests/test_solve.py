@@ -118,6 +118,7 @@ def test_running_out_of_steps_is_not_blamed_on_the_noise():
     assert solution.status == Status.MAX_STEPS and "max_steps" in solution.message
 
 
+@pytest.mark.slow
 def test_history_repeats_its_last_value():
     options = {"lam": Discrepancy(P.noise), "max_steps": 25, "x_true": P.x}
     stopped, full = solve(P.A, P.b, **options), solve(P.A, P.b, stop=None, **options)
@@ -162,6 +163,7 @@ def test_a_step_is_one_product_each_way_and_the_exit_is_real(method):
     assert extra[0] > 0 and (extra == extra[0]).all()
 
 
+@pytest.mark.slow
 def test_progress_bar_and_its_absence(capfd):
     def run(progress):
         return jax.jit(

@@ -19,7 +19,7 @@ HOLED = np.where(LIVE, P.b, np.nan)
     ("method", "lam"),
     [
         (FLSQR(), Discrepancy(noise_level=0.2)),
-        (MMGKS(), Discrepancy(P.noise)),
+        slow(MMGKS(), Discrepancy(P.noise)),
         (jflex.FISTA(), 0.05),
         slow(FLSQR(hybrid="I"), jflex.WGCV()),
         slow(jflex.FLSMR(), jflex.Secant(P.noise)),

@@ -64,7 +64,8 @@ def mixed(x, D=D):
     return C @ x + D @ x.conj()
 
 
-@pytest.mark.parametrize("method", [jflex.FLSQR(), slow(jflex.MMGKS()), slow(jflex.FISTA())])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jflex.FLSQR(), jflex.MMGKS(), jflex.FISTA()])
 def test_a_conjugate_in_a_function_that_is_traced(method):
     def run(D):
         A = as_operator(lambda x: mixed(x, D), in_shape=6)

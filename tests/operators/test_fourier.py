@@ -100,6 +100,7 @@ def test_gradients_and_a_batch_of_masks_in_float32(gradient):
         assert batch["b"].dtype == "c8" and gap(batch["b"][0], slope["b"]) < 0.01
 
 
+@pytest.mark.slow
 def test_stack_joins_rows():
     parts = [
         jflex.Blur(random((3, 3)), IMAGE.shape),

@@ -34,7 +34,8 @@ def smoothed(squares):
     return jnp.sum(jnp.sqrt(squares + 0.05**2 * squares.mean()))
 
 
-@pytest.mark.parametrize("method", [None, pytest.param(jflex.IRN(), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, jflex.IRN()])
 def test_a_sum_of_multiples_matches_lbfgsb(method):
     def objective(x):
         image = x.reshape(SHAPE)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import skimage.data
-from helpers import ROOT, gap, lbfgsb, random, slow
+from helpers import ROOT, gap, lbfgsb, random
 
 import jflex
 from jflex import FieldOfExperts, solve
@@ -80,7 +80,8 @@ def test_scaling_b_scales_x_and_nothing_else():
     assert gap(one.x, FACE[..., 0]) < 0.75 * gap(b, FACE[..., 0])
 
 
-@pytest.mark.parametrize("gradient", ["implicit", slow("unrolled")])
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", ["implicit", "unrolled"])
 def test_under_jit_vmap_and_grad_in_float32(gradient):
     data, filters = random((2, 6, 7), 1, "f4"), FILTERS.astype("f4")
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.signal
 import skimage.data
 import skimage.transform
-from helpers import data_file, gap, random, slow, small_problem
+from helpers import data_file, gap, random, small_problem
 
 import jflex
 from jflex import FLSQR, MMGKS, TV, Lp, Status, problems, solve
@@ -47,10 +47,9 @@ def make(kind):
     return A, b.astype("c8" if kind == "fft" else "f4"), x, prior
 
 
+@pytest.mark.slow
 @pytest.mark.full_size
-@pytest.mark.parametrize(
-    "kind", ["denoise", *map(slow, ["matrix", "faint", "blur", "CT", "inpaint", "fft"])]
-)
+@pytest.mark.parametrize("kind", ["denoise", "matrix", "faint", "blur", "CT", "inpaint", "fft"])
 def test_near_the_best_lam(kind):
     A, b, x, prior = make(kind)
     found = solve(A, b, prior=prior, method=MMGKS())
