@@ -114,9 +114,13 @@ class Continuation(Trials):
         return Validated(lam, search.tolerance)
 
     def posed(self, phase: Any, search: _Search) -> Problem:
-        problem = super().posed(phase, search)
-        resumed = self.resumes and (phase == self.trials) & (search.stage.errors[0, 0] > 0)
-        return dataclasses.replace(problem, resumed=resumed)
+        # Many trials mean few data. Their mean x is then rough, and needs a cold start's smoothing.
+        resumed = self.resumes and self.trials <= 2 and self._tried(phase, search)
+        return dataclasses.replace(super().posed(phase, search), resumed=resumed)
+
+    def _tried(self, phase: Any, search: _Search) -> Array:
+        """Whether this is the last phase, and trials have left an x for it."""
+        return (phase == self.trials) & (search.stage.errors[0, 0] > 0)
 
     def entered(self, phase: Any, search: _Search) -> tuple[Problem, _Search]:
         stage = search.stage
@@ -136,7 +140,7 @@ class Continuation(Trials):
             # One trial may favour a far smaller λ than the rest do, and its x is then wild.
             shares = jax.nn.softmax(-jnp.abs(search.best_levels - level))
             mean = jnp.tensordot(like(shares, search.best), search.best, 1, precision="highest")
-            x0 = jnp.where(problem.resumed, mean, problem.x0)
+            x0 = jnp.where(self._tried(phase, search), mean, problem.x0)
             problem = dataclasses.replace(problem, x0=x0, warm_start=True)
         return problem, search
 
