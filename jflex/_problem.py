@@ -40,7 +40,7 @@ class Problem(eqx.Module):
         differentiable: Whether a derivative may be asked for. If not, less is traced.
         cross_validate: Runs the trials behind `HeldOut.prepared_for`.
         searching: Whether this is a trial in the search for λ. It may be traced.
-        resumed: Whether x0 comes from such a trial, and is already near the solution. It may be traced.
+        resumed: Whether x0 comes from such a trial, and is near the solution. It may be traced.
     """
 
     A: Operator
