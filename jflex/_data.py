@@ -66,9 +66,11 @@ def check_data(A: Operator, b: Array, weights: Array | None, noise: NoiseModel |
 
 
 def _warn_of_unmeasured(A: Operator, b: np.ndarray, weights: Array | None) -> None:
-    b = b if weights is None else np.where(np.asarray(weights) > 0, b, np.nan)
-    zeros = A.unmeasured(b)
-    if zeros is not None and (count := np.count_nonzero(zeros & (b == 0))):
+    counted = np.asarray(True if weights is None else weights) > 0
+    if not (zeros := (b == 0) & counted).any():
+        return
+    suspects = A.unmeasured(np.where(counted, b, np.nan))
+    if suspects is not None and (count := np.count_nonzero(suspects & zeros)):
         warn(
             f"b is exactly zero in {count} entries that look as if they were never measured, and x "
             "will be fitted to those zeros. If so, leave them out of A's mask or angles, or give "

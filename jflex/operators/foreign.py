@@ -64,7 +64,8 @@ def observe(source: Any) -> Behaviour:
     except (AttributeError, NotImplementedError):
         return behaviour._replace(has_adjoint=False)
     # An adjoint that gives only real vectors says that x is real, whatever `matvec` would accept.
-    return on_real_input() if back.any() and not back.imag.any() else behaviour
+    only_real = back.any() and not back.imag.any()
+    return on_real_input() if only_real and not behaviour.real else behaviour
 
 
 def adjoint_error(source: Any, behaviour: Behaviour) -> float:

@@ -31,7 +31,7 @@ def aligned(psf: Array, shape: Shape, channel_axis: Any, own_prior: bool) -> tup
         sizes = {axis: psf.shape[axis] for axis in axes}
     else:
         sizes = _matched(axes, shape, psf.shape, channel is None, shapes)
-    psf = psf if psf.ndim == len(shape) and channel is not None else _spread(psf, sizes, shape)
+        psf = psf.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
 
     # An axis that is not blurred is one of channels, if it is short enough to be.
     longest = MOST_CHANNELS if channel is None else 1
@@ -50,14 +50,13 @@ def aligned(psf: Array, shape: Shape, channel_axis: Any, own_prior: bool) -> tup
 
 
 def _as_axis(channel_axis: Any, shape: Shape) -> int:
-    if not isinstance(channel_axis, int | np.integer) or not -len(shape) <= channel_axis < len(
-        shape
-    ):
+    ndim = len(shape)
+    if not isinstance(channel_axis, int | np.integer) or not -ndim <= channel_axis < ndim:
         raise ValueError(
             f"channel_axis={channel_axis!r} is no axis of an image of shape {shape}. "
             "Pass -1 for channels last, or 0 for channels first."
         )
-    return operator.index(channel_axis) % len(shape)
+    return operator.index(channel_axis) % ndim
 
 
 def _matched(
@@ -87,10 +86,6 @@ def _matched(
             "For a batch of images, use jax.vmap."
         )
     return dict(zip(axes, sizes, strict=True))
-
-
-def _spread(psf: Array, sizes: dict[int, int], shape: Shape) -> Array:
-    return psf.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
 
 
 def _warn_of_bands(psf: Array, shape: Shape, axes: Shape, shapes: str) -> None:

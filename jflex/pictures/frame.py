@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jflex._inputs import Shape, numpy_for
 from jflex._solution import Solution
@@ -28,8 +28,12 @@ class Frame(NamedTuple):
 
     def each(self, fn: Callable[[Array], Array]) -> Self:
         """With `fn` applied to all that has the image's shape."""
+        return self.mapped(fn, self)
+
+    def mapped(self, fn: Callable[[Array], Array], tree: PyTree) -> PyTree:
+        """`tree`, with `fn` applied to those of its leaves that have the image's shape."""
         shape = self.image.shape
-        return jax.tree.map(lambda a: fn(a) if getattr(a, "shape", None) == shape else a, self)
+        return jax.tree.map(lambda a: fn(a) if getattr(a, "shape", None) == shape else a, tree)
 
     def guess(self) -> Array:
         """A rough x, in its own units."""
@@ -62,21 +66,16 @@ class Restorer(NamedTuple):
         """The solution, with the part of x that lies under the frame."""
         blur = Blur(self.psf, frame.image.shape, boundary=self.boundary, axes=self.axes)
         A = Canvas.around(blur) if self.padded else blur
-        x0 = frame.guess() if frame.x0 is None else frame.x0
 
-        def padded(shape: Shape, mode: str, **parts: Any) -> Frame:
-            return Frame(frame.image, **parts).each(lambda a: extend_from_frame(a, shape, mode))
+        def padded(shape: Shape, mode: str, **parts: Any) -> dict[str, Any]:
+            return frame.mapped(lambda a: extend_from_frame(a, shape, mode), parts)
 
-        scene = padded(A.in_shape, "edge", x0=x0, bounds=frame.bounds)
-        data = padded(A.out_shape, "constant", weights=frame.weights, x_true=frame.x_true)
         solution = solve(
             A,
-            data.image,
-            weights=data.weights,
-            noise=padded(A.out_shape, "edge", noise=frame.noise).noise,
-            x0=scene.x0,
-            x_true=data.x_true,
-            bounds=scene.bounds,
+            **padded(A.out_shape, "constant", b=frame.image, weights=frame.weights),
+            **padded(A.out_shape, "constant", x_true=frame.x_true),
+            **padded(A.out_shape, "edge", noise=frame.noise),
+            **padded(A.in_shape, "edge", x0=frame.x0, bounds=frame.bounds),
             **self.options | overrides,
         )
         x = numpy_for(solution.x).asarray(solution.x)

@@ -68,6 +68,7 @@ def restored(
         )
     frame = frame._replace(weights=seen.weights, smoothed=seen.smoothed)
     guess = frame.guess()
+    frame = frame._replace(x0=guess) if frame.x0 is None else frame
     options["prior"] = fitted(options["prior"], axes, guess)
 
     padded = not obstacle and options.get("method") is None and options["prior"].is_stationary()
