@@ -10,6 +10,7 @@ from helpers import ROOT, data_file, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # the examples compile for longer than they run
 
 
 def blocks(page):
@@ -23,7 +24,7 @@ def blocks(page):
 def test_code_blocks(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join([*blocks(page), "print('reached the end')"]), encoding="utf-8")
-    assert "reached the end" in run_python(script, cwd=tmp_path)
+    assert "reached the end" in run_python(script, cwd=tmp_path, **QUICKLY)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -44,7 +45,7 @@ def execute(path, **environment):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path):
-    outputs = execute(path, JFLEX_SMALL="1")
+    outputs = execute(path, JFLEX_SMALL="1", **QUICKLY)
     assert any("image/jpeg" in output.get("data", {}) for output in outputs)
     assert not any(re.search(r"\bnan\b", output.get("text", "")) for output in outputs)
 
