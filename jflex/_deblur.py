@@ -65,15 +65,13 @@ def deblur(
     psf = numpy_for(psf).asarray(psf)
     psf, axes = aligned(psf, image.shape, channel_axis, options.get("prior") is not None)
     psf, coding = _normalised(psf, axes), Srgb.of(source, image, axes) if srgb else None
-    find_clipped = "weights" not in options
+    to_find = {"find_clipped": "weights" not in options, "find_floor": "bounds" not in options}
 
     def solved(image: Array, options: dict[str, Any]) -> Solution:
         options = with_defaults(options, [image.shape[axis] for axis in axes])
         frame = _frame_of(image, kept, options)
-        restore = functools.partial(
-            restored, axes=axes, tile=tile, find_clipped=find_clipped, options=options
-        )
-        light = coding.as_light(frame, options.get("method")) if coding else frame
+        restore = functools.partial(restored, axes=axes, tile=tile, options=options, **to_find)
+        light = coding.as_light(frame) if coding else frame
         solution = by_channels(restore, light, psf, axes)
         x = coding.coded(solution.x) if coding else solution.x
         return dataclasses.replace(solution, x=frame.within_bounds(x))

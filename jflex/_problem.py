@@ -87,13 +87,21 @@ class Problem(eqx.Module):
 
     def noise_weights(self, prediction: Array) -> Array:
         """The noise model's weights on the residual b − prediction; ones for white noise."""
-        given = jnp.ones_like(self.b.real) if self.weights is None else self.weights
+        given = self._given_weights()
         if self.noise is None:
             return like(given > 0, given)
-        prediction, data = (divide(y, square_root(given)) for y in (prediction, self.b))
-        weights = jnp.asarray(self.noise.weights(NoiseContext(prediction, data, given)))
+        context = self.noise_context(divide(prediction, square_root(given)))
+        weights = jnp.asarray(self.noise.weights(context))
         weights = broadcast_to("The noise model's result", like(weights, given), given.shape, "b")
         return jnp.where(given == 0, 0, jnp.where(weights < 0, jnp.inf, weights))
+
+    def noise_context(self, prediction: Array) -> NoiseContext:
+        """What a noise model is shown, for a prediction that holds no weights."""
+        given = self._given_weights()
+        return NoiseContext(prediction, divide(self.b, square_root(given)), given)
+
+    def _given_weights(self) -> Array:
+        return jnp.ones_like(self.b.real) if self.weights is None else self.weights
 
     def centred(self) -> tuple[Array, Array]:
         """The constant x that fits b best among those that Ψ maps to zero, and b − Ax for it.

@@ -35,15 +35,22 @@ class NoiseModel(eqx.Module):
             checked against the loss and shortened if need be, which costs a little.
         pointwise: Whether each of its arrays broadcasts to b, with a value for each datum. `deblur`
             may then cut them into tiles along with the picture.
+        least_signal: The least that `signal` can be, but for noise. `deblur` keeps x above it.
     """
 
     majorises: ClassVar[bool] = False
     pointwise: ClassVar[bool] = False
+    least_signal: ClassVar[float] = -np.inf
 
     @abc.abstractmethod
     def weights(self, context: NoiseContext) -> Array:
         """W: real, not negative, and in a shape that broadcasts to b. `solve`'s own weights
         multiply it."""
+
+    def prox(self, context: NoiseContext, step_size: Array) -> Array | None:
+        """The z for which z − prediction = step_size · weights · W(z) · (data − z), if that has a
+        closed form; or else None. `ADMM` then holds W fixed for a step, which is less stable."""
+        return None
 
     def signal(self, b: Array) -> Array:
         """The data in the units of Ax, so that their mean is Ax. The default is b itself."""

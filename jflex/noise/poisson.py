@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import as_numbers, broadcast_to
-from jflex._numerics import like
+from jflex._numerics import divide, like, square_root
 from jflex.noise.base import NoiseContext, NoiseModel
 
 _LEAST_VARIANCE = 1e-3  # photons; a mean at or below zero would give an infinite weight
@@ -30,6 +30,7 @@ class Poisson(NoiseModel):
     read_noise: Array
 
     pointwise = True
+    least_signal = 0.0
 
     def __init__(
         self, *, background: ArrayLike = 0, gain: ArrayLike = 1, read_noise: ArrayLike = 0
@@ -42,6 +43,20 @@ class Poisson(NoiseModel):
         background, gain, read_noise = self._like(context.data)
         variance = context.prediction + background + (read_noise / gain) ** 2
         return 1 / jnp.maximum(variance, _LEAST_VARIANCE)
+
+    def prox(self, context: NoiseContext, step_size: Array) -> Array | None:
+        if type(self).weights is not Poisson.weights:
+            return None
+        background, gain, read_noise = self._like(context.data)
+        offset, step = background + (read_noise / gain) ** 2, step_size * context.weights
+        start, count = context.prediction + offset, context.data + offset
+        # The variance v solves v² − (start − step) v = step · count, unless it is at its least.
+        half, product = (start - step) / 2, step * count
+        far = jnp.abs(half) + square_root(jnp.maximum(half**2 + product, 0))
+        variance = jnp.where(half > 0, far, divide(product, far))
+        at_least = (_LEAST_VARIANCE * start + product) / (_LEAST_VARIANCE + step)
+        real = (variance > _LEAST_VARIANCE) & (half**2 + product >= 0)
+        return jnp.where(real, variance, at_least) - offset
 
     def signal(self, b: Array) -> Array:
         background, gain, read_noise = self._like(b)

@@ -28,6 +28,16 @@ def canvas_side(least: int, ndim: int) -> int:
     return unit * next(n for n in (*range(1, 11), 12, 14, 16) if n * unit >= least)
 
 
+def _least_side(frame: int, psf: int, ndim: int) -> int:
+    """Room for the frame, and for the scene that the PSF reaches on both sides of it.
+
+    A microscope's PSF may be as large as the stack, and such a margin ten times its volume. So
+    there opposite faces share up to half of it. Each then sees the other's only from afar, as haze.
+    """
+    margin = psf - 1 if ndim < 3 else min(psf - 1, max(psf // 2, frame // 4))
+    return max(frame + margin, psf)
+
+
 class Canvas(ComplexLinear):
     """A periodic blur, of whose x only the `frame` is of interest."""
 
@@ -41,10 +51,10 @@ class Canvas(ComplexLinear):
     @classmethod
     def around(cls, blur: Blur) -> Self:
         """For a blur with an unknown boundary."""
-        shape, sides = list(blur.out_shape), []
+        shape, sides, ndim = list(blur.out_shape), [], len(blur.axes)
         for axis, size in zip(blur.axes, blur.psf.shape, strict=True):
             if blur.in_shape[axis] > 1:
-                shape[axis] = canvas_side(blur.in_shape[axis], len(blur.axes))
+                shape[axis] = canvas_side(_least_side(shape[axis], size, ndim), ndim)
             sides.append(shape[axis] if size > _SMALL_PSF else size)
         margins = [
             (n // 2 - k // 2, (n - 1) // 2 - (k - 1) // 2)

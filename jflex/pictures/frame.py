@@ -35,10 +35,10 @@ class Frame(NamedTuple):
         shape = self.image.shape
         return jax.tree.map(lambda a: fn(a) if getattr(a, "shape", None) == shape else a, tree)
 
-    def guess(self) -> Array:
-        """A rough x, in its own units."""
-        if self.noise is None or (signal := self.noise.signal(self.smoothed)) is self.smoothed:
-            return self.smoothed
+    def signal(self, image: Array) -> Array:
+        """An image like this one, in the units of x."""
+        if self.noise is None or (signal := self.noise.signal(image)) is image:
+            return image
         xp = numpy_for(signal)
         return xp.where(xp.isfinite(signal), signal, 0)  # `solve` says what is wrong with such data
 

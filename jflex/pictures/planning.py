@@ -6,10 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jflex._inputs import Shape, as_count
 from jflex._solve import as_rule
 from jflex.methods.choice import will_minimise
+from jflex.operators.base import result_dtype
 from jflex.pictures.canvas import canvas_side
 from jflex.pictures.frame import Frame
 from jflex.pictures.tiling import Tiling
@@ -39,6 +41,16 @@ def obstacle_to_reshaping(frame: Frame, axes: Shape, boundary: Any, options: dic
         ),
     }
     return next((name for name, holds in obstacles.items() if holds), "")
+
+
+def has_floor(frame: Frame, psf: Array, options: dict[str, Any]) -> bool:
+    """Whether x is real, and a lower bound on it would leave the choice of method as it is."""
+    prior, method, shape = options["prior"], options.get("method"), frame.image.shape
+    dtype = result_dtype(transform_of(prior), shape, frame.image.dtype)
+    real = not any(map(np.iscomplexobj, (psf, frame.x0, np.zeros((), dtype))))
+    if method is None:
+        return real and will_minimise(None, prior, shape, frame.noise, None)
+    return real and method.takes_bounds and method.takes_noise
 
 
 def ignores_layout(frame: Frame, prior: Prior) -> bool:

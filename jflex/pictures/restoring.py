@@ -10,9 +10,10 @@ from jaxtyping import Array
 from jflex._inputs import Shape, is_traced, numpy_for
 from jflex._solution import Solution, Status
 from jflex.pictures.defaults import fitted
+from jflex.pictures.floor import floor_of
 from jflex.pictures.frame import Frame, Restorer
 from jflex.pictures.joining import joined, stacked
-from jflex.pictures.planning import ignores_layout, obstacle_to_reshaping, tiling_for
+from jflex.pictures.planning import has_floor, ignores_layout, obstacle_to_reshaping, tiling_for
 from jflex.pictures.survey import survey
 from jflex.pictures.tiled import restore_in_tiles
 
@@ -47,6 +48,7 @@ def restored(
     axes: Shape,
     tile: Any,
     find_clipped: bool,
+    find_floor: bool,
     options: dict[str, Any],
 ) -> Solution:
     """The solution for one PSF, which lies along these axes. Its x has the image's shape."""
@@ -67,9 +69,13 @@ def restored(
             "image holds nothing but NaN, infinity or ignored pixels. Check its source."
         )
     frame = frame._replace(weights=seen.weights, smoothed=seen.smoothed)
-    guess = frame.guess()
+    guess = frame.signal(frame.smoothed)
     frame = frame._replace(x0=guess) if frame.x0 is None else frame
     options["prior"] = fitted(options["prior"], axes, guess)
+
+    if find_floor and has_floor(frame, psf, options):
+        floor = floor_of(frame, guess, psf, axes)
+        frame = frame._replace(bounds=(numpy_for(floor).broadcast_to(floor, guess.shape), None))
 
     padded = not obstacle and options.get("method") is None and options["prior"].is_stationary()
     restore = Restorer(psf, axes, boundary, options, padded)
@@ -80,7 +86,7 @@ def restored(
     else:
         solution = restore(frame)
 
-    x, xp = solution.x, numpy_for(solution.x, guess, seen)
+    x, xp = frame.within_bounds(solution.x), numpy_for(solution.x, guess, seen)
     if is_traced(seen.flat) or seen.flat.any():  # such channels come back as they came
         x = xp.where(seen.flat & xp.isfinite(x), guess.astype(x.dtype), x)
     x = _transposed(x.reshape([shape[i] for i in order]), tuple(np.argsort(order).tolist()))

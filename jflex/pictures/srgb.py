@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jflex._inputs import Shape, as_array, is_traced, numpy_for
-from jflex.methods.base import Method
 from jflex.pictures.frame import Frame
 
 # Up to the knee, light is the code over the slope. Above it, it is a power of the shifted code.
@@ -38,8 +37,8 @@ class Srgb(NamedTuple):
         power = ((xp.maximum(code, _KNEE) + _SHIFT) / (1 + _SHIFT)) ** _POWER
         return xp.where(self.alpha, code, xp.where(code > _KNEE, power, code / _SLOPE))
 
-    def as_light(self, frame: Frame, method: Method | None) -> Frame:
-        """With all that is in the image's units decoded, and black for a missing lower bound."""
+    def as_light(self, frame: Frame) -> Frame:
+        """With all that is in the image's units decoded."""
 
         def decoded(name: str, values: Any) -> Any:
             if values is None:
@@ -50,9 +49,7 @@ class Srgb(NamedTuple):
             return self.decoded(values)
 
         light = {name: decoded(name, getattr(frame, name)) for name in ("image", "x0", "x_true")}
-        lower, upper = frame.bounds
-        lower = 0 if lower is None and (method is None or method.takes_bounds) else lower
-        return frame._replace(**light, bounds=(decoded("bounds", lower), decoded("bounds", upper)))
+        return frame._replace(**light, bounds=tuple(decoded("bounds", a) for a in frame.bounds))
 
     def coded(self, light: Array) -> Array:
         """The values for this light. Any below zero is black."""

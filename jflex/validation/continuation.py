@@ -29,6 +29,7 @@ _LEAP = 3  # the most octaves from one stage to the next
 _PROBE = -7  # a middling level, for the one step that shows how large the errors will be
 _CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
+_MEAN_DEVIATION = 0.8  # of Gaussian noise, in standard deviations
 _TIGHTEST = 2e-4  # tolerance for the solve that follows
 
 
@@ -209,7 +210,9 @@ class Continuation(Trials):
             return _log_ratio(errors, stage.errors)
         middle = (prediction + stage.prediction) / 2
         slope = times(self.problem.noise_weights(middle), middle - self.problem.b)
-        return self.means(phase, (slope.conj() * (prediction - stage.prediction)).real)
+        rise = self.means(phase, (slope.conj() * (prediction - stage.prediction)).real)
+        # An empty field has no noise and no deviance, and would only dilute the rest.
+        return divide(rise, jnp.minimum(errors[1, 0] / _MEAN_DEVIATION, 1))
 
     def _next_level(self, stage: _Stage, x: Array, errors: Array, far: Array) -> Array:
         """The best λ is still `far` while validation data gain nearly as much as training data.

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jflex._numerics import anywhere, divide, eps, norm, square_root, varying
 from jflex._problem import Problem
 from jflex.methods.admm.grid import Grid, coupled_axes
-from jflex.methods.admm.penalties import penalties_for
+from jflex.methods.admm.penalties import penalties_for, stiffened
 from jflex.methods.admm.split import Split
 from jflex.methods.admm.trust import Trust
 from jflex.methods.base import Iterate, Minimiser
@@ -70,7 +70,7 @@ class ADMM(Minimiser):
         even = problem.weights is None and problem.noise is None and Ax.shape == grid.shape
         fit, trust = None if even else Split.at(Ax), Trust.at_first(problem)
         state = _State(x, Ax, fit, Split.at(transform(x)), box, trust, grid, rounding)
-        return state, _report(problem, state)
+        return state, _report(problem, state, x)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
         x, Ax, fit, penalty, box, trust, grid, rounding = state
@@ -79,32 +79,29 @@ class ADMM(Minimiser):
 
         # Majorise the fit and the penalty at x, which makes both proximal maps linear.
         transform, trust = transform_of(parts.sharp), trust.renewed(problem, root * Ax, k)
-        s, weights, target = transform(x), trust.weights * root**2, trust.weights * root * problem.b
+        s = transform(x)
         curvature = evaluate(parts.sharp.curvature, s, k, least=rounding)
         mu, rho, sigma = penalties_for(trust.typical, s, curvature, lam, grid)
 
         # Update each split variable, and its multiplier.
         if fit is None:
-            mu, on_Ax = trust.typical, target - Ax
+            mu, on_Ax = trust.typical, problem.b - Ax
         else:
-            fit = fit.updated(
-                Ax,
-                mu,
-                lambda v: v + (target - weights * v) / (mu + weights),
-                _RELAXATION_OF_THE_FIT,
-            )
+            fit = fit.updated(Ax, mu, lambda v: trust.prox(problem, v, mu), _RELAXATION_OF_THE_FIT)
             on_Ax = fit.force(Ax, mu)
         penalty = penalty.updated(s, rho, lambda v: rho * v / (rho + curvature), _RELAXATION)
         force = lam * transform.adjoint_to(penalty.force(s, rho), x.shape) + smooth_force
         spectrum = lam * rho * grid.roughness + smooth_spectrum
         if box is not None and (bounds := problem.bounds) is not None:
+            sigma = stiffened(sigma, box, problem.searching)
             box = box.updated(x, sigma, lambda v: jnp.clip(v, *bounds), _RELAXATION)
             force, spectrum = force + box.force(x, sigma), spectrum + sigma
 
         # Update x.
         dx, dAx = grid.solve(on_Ax, force, mu, spectrum)
         state = _State(x + dx, Ax + dAx, fit, penalty, box, trust, grid, rounding)
-        return state, _report(problem, state)
+        # Clipping x itself would add light wherever it has yet to come back within its bounds.
+        return state, _report(problem, state, state.x if box is None else box.aim(state.x, sigma))
 
 
 def obstacle_to_admm(problem: Problem) -> str:
@@ -164,7 +161,7 @@ def _start(problem: Problem, grid: Grid) -> Array:
     return x if problem.bounds is None else jnp.clip(x, *problem.bounds)
 
 
-def _report(problem: Problem, state: _State) -> Iterate:
-    x = state.x if problem.bounds is None else jnp.clip(state.x, *problem.bounds)
+def _report(problem: Problem, state: _State, x: Array) -> Iterate:
+    x = x if problem.bounds is None else jnp.clip(x, *problem.bounds)
     residual = square_root(state.trust.weights) * (problem.b - root_weights(problem) * state.Ax)
     return Iterate(x, first_lam(problem), norm(residual))

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import abs2, divide, eps, norm
+from jflex._numerics import abs2, divide, eps, like, norm
 from jflex.methods.admm.grid import Grid
+from jflex.methods.admm.split import Split
 
 
 def penalties_for(
@@ -24,3 +25,12 @@ def penalties_for(
     # A picture's detail lies at frequencies where the penalty has a small part of its full effect.
     third = jnp.cbrt(jnp.clip(divide(lam * rho * grid.roughest / 36, fit), eps(fit), 1))
     return third * weight, rho, third**2 * fit
+
+
+def stiffened(sigma: Array, box: Split, searching: Array | bool) -> Array:
+    """The parameter for the split of x, given the share of x that its bounds hold.
+
+    A bound has no curvature where x is free, and there the parameter only slows x down. So it grows
+    with that share; but not in a trial, where it matters more that x keeps up with λ.
+    """
+    return sigma * (0.4 + jnp.where(searching, 0, 15 * like(box.y != 0, sigma).mean()))

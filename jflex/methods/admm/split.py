@@ -19,11 +19,15 @@ class Split(NamedTuple):
     def at(cls, Kx: Array) -> Self:
         return cls(Kx, jnp.zeros_like(Kx))
 
+    def aim(self, Kx: Array, rho: Array) -> Array:
+        """The point whose proximal map is the next z."""
+        return Kx + self.y * divide(jnp.ones_like(rho), rho)
+
     def updated(
         self, Kx: Array, rho: Array, prox: Callable[[Array], Array], relaxation: float
     ) -> Self:
         """The updates of z and y, given the proximal map of z's term with step 1 / ρ."""
-        point = self.z + relaxation * (Kx - self.z) + self.y * divide(jnp.ones_like(rho), rho)
+        point = self.aim(self.z + relaxation * (Kx - self.z), rho)
         z = prox(point)
         return type(self)(z, rho * (point - z))
 

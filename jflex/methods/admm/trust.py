@@ -8,12 +8,13 @@ from jaxtyping import Array
 
 from jflex._numerics import divide, like, varying
 from jflex._problem import Problem
+from jflex.methods.common import root_weights
 
 _RENEWAL = 3  # steps. Weights that majorise stay safe for longer, and they cost a fifth of a step
 
 
 class Trust(NamedTuple):
-    """A noise model's weights, and the geometric mean of the whole weights that are not zero."""
+    """A noise model's weights, and a typical one of the whole weights that are not zero."""
 
     weights: Array
     typical: Array
@@ -32,13 +33,28 @@ class Trust(NamedTuple):
         def anew() -> Any:
             weights = problem.noise_weights(prediction)
             whole = weights if problem.weights is None else weights * problem.weights
-            return varying(type(self)(weights, _geometric_mean(whole)), self)
+            # A dark pixel's variance swings widely from step to step, but the mean variance does not.
+            mean = _geometric_mean if problem.noise.majorises else _harmonic_mean
+            return varying(type(self)(weights, mean(whole)), self)
 
         if problem.noise is None:
             return self
         return (
             lax.cond(k % _RENEWAL == 0, anew, lambda: self) if problem.noise.majorises else anew()
         )
+
+    def prox(self, problem: Problem, point: Array, rho: Array) -> Array:
+        """The proximal map of the fit, with step 1 / ρ: the noise model's, or else these weights'."""
+        context = problem.noise_context(point)
+        if problem.noise is not None and (z := problem.noise.prox(context, 1 / rho)) is not None:
+            return z
+        root = root_weights(problem)
+        pull = self.weights * root * (problem.b - root * point)
+        return point + pull / (rho + self.weights * root**2)
+
+
+def _harmonic_mean(weights: Array) -> Array:
+    return divide(like(weights > 0, weights).sum(), divide(jnp.ones_like(weights), weights).sum())
 
 
 def _geometric_mean(weights: Array) -> Array:
