@@ -33,9 +33,10 @@ def deblur(
 
     This is `solve` by `ADMM`, with an unknown boundary, `Outliers` and total variation. For a
     picture the pretrained `FieldOfExperts` joins for the last few steps. It ignores pixels that
-    are NaN, masked, or clipped at the image's highest value. Those choices may improve between
-    releases. The solution's x has the image's shape and units, as floats, and is not clipped to
-    its dtype's range.
+    are NaN, masked, or clipped at the image's highest value, and keeps x from going far below
+    the darkest level that the data support. Those choices may improve between releases.
+    The solution's x has the image's shape and units, as floats, and is not clipped to its dtype's
+    range.
 
     Args:
         image: A signal, a picture or a volume, of any dtype, with or without channels.
@@ -49,26 +50,31 @@ def deblur(
         srgb: Whether the image is coded as sRGB, as nearly every JPEG and PNG from a camera is.
             It is then decoded to light, deblurred, and coded again. White is the largest integer
             of its dtype, or 1 for floats. `x0`, `x_true` and `bounds` are coded like the image.
-            λ, the noise and the solution's norms refer to light, of which white is 1. Black is a
-            lower bound, if the method takes one and none is given.
+            λ, the noise and the solution's norms refer to light, of which white is 1. Unless
+            `weights` or `noise` is given, the noise is taken to grow with the light.
         tile: The largest side of the overlapping tiles to work in, or False for none. With None,
             an image from about half a megapixel up is tiled if the options allow. The tiles share
             one λ, which a few of them choose. `steps` is then the most that a tile took, and the
             norms in the solution are estimates.
         **options: `boundary` as for `Blur`, and any keyword of `solve`. Arrays that stand for x
             have the image's shape, and a prior that names no axes leaves the channels apart.
-            `noise=None` trusts outliers, and `weights` takes the place of the search for clipped
-            pixels. `progress` counts tiles if there are any, and in a terminal it does so unasked.
+            `noise=None` trusts outliers. `weights` takes the place of the search for clipped
+            pixels, and `bounds`, even if None, that of the floor. `progress` counts tiles if there
+            are any, and in a terminal it does so unasked.
     """
     source, (image, kept), psf = image, unmask("image", image), as_array("psf", psf)
     check_choices(*map(options.get, ("prior", "method", "noise")))
     psf = numpy_for(psf).asarray(psf)
     psf, axes = aligned(psf, image.shape, channel_axis, options.get("prior") is not None)
     psf, coding = _normalised(psf, axes), Srgb.of(source, image, axes) if srgb else None
-    to_find = {"find_clipped": "weights" not in options, "find_floor": "bounds" not in options}
+    to_find: dict[str, Any] = {
+        "find_clipped": "weights" not in options,
+        "find_floor": "bounds" not in options,
+        "shot_noise": srgb and not {"weights", "noise"} & set(options),
+    }
 
     def solved(image: Array, options: dict[str, Any]) -> Solution:
-        options = with_defaults(options, [image.shape[axis] for axis in axes])
+        options = with_defaults(options, [image.shape[axis] for axis in axes], srgb)
         frame = _frame_of(image, kept, options)
         restore = functools.partial(restored, axes=axes, tile=tile, options=options, **to_find)
         light = coding.as_light(frame) if coding else frame

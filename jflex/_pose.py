@@ -50,8 +50,8 @@ def solve_checked(
     gradient: str,
     keep_basis: bool,
     progress: bool,
-) -> Solution:
-    """`solve`, for arguments that have been checked."""
+) -> tuple[Solution, Array]:
+    """`solve`, for arguments that have been checked; and the `Symptom` of any poor fit."""
     transform_of(prior).check_shape(A.in_shape)
     choices = A, prior, method, rule, stop, x0, x_true, weights, noise, bounds
     choices, b = varying((at_precision(choices, b.dtype), b))
@@ -88,10 +88,11 @@ def solve_checked(
     problem = phases.concluded(search)
     if implicit:
         solution = attach_derivatives(method, problem, solution)
-    poor = as_constant(lambda: problem.rule.distrusts(problem, solution.x), differentiable)
+    symptom = as_constant(lambda: problem.rule.distrusts(problem, solution.x), differentiable)
+    poor = jnp.asarray(symptom, bool)
     if until is not None:  # the caller's own stopping rule may leave any residual
         poor &= solution.status != Status.CONVERGED
-    return _mark_failure(solution, valid, poor)
+    return _mark_failure(solution, valid, poor), symptom
 
 
 def _planned(problem: Problem, method: Method, gradient: str) -> tuple[Phases, str]:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jflex._causes import Symptom, listed
 from jflex._inputs import is_traced
 
 
@@ -22,8 +23,8 @@ class Status(enum.IntEnum):
         NONFINITE: A traced input was invalid, or a NaN or infinity arose. x is NaN.
         NOISE_TOO_SMALL: The residual levelled off above the noise norm given, so x is not
             regularised.
-        POOR_FIT: The model does not explain the data, so x is not to be trusted. Only `lam=None`
-            and `HeldOut` look for this.
+        POOR_FIT: The model does not explain the data, by enough that x is not to be trusted. Only
+            `lam=None` and `HeldOut` look for this.
     """
 
     CONVERGED = 0
@@ -52,8 +53,8 @@ _MESSAGES = {
         "after {steps}, so x is not regularised."
     ),
     Status.POOR_FIT: (
-        "The model does not explain the data: what is left after {steps} is not like noise, so x "
-        "is not to be trusted."
+        "The model does not explain the data, so x is not to be trusted. What is left after "
+        "{steps} is not like noise, and it is large or has set x ringing."
     ),
 }
 
@@ -66,6 +67,13 @@ class Advice:
     """
 
     cures: dict[Status, str] = dataclasses.field(default_factory=dict, compare=False)
+    causes: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # of a poor fit
+    symptom: Any = dataclasses.field(default=Symptom.MISFIT, compare=False)  # read only if need be
+
+    def after(self, status: Status) -> str:
+        if status == Status.POOR_FIT and self.causes:
+            return "Likely causes:" + listed(self.causes, int(self.symptom))
+        return self.cures.get(status, "")
 
 
 class History(eqx.Module):
@@ -153,7 +161,7 @@ class Solution(eqx.Module):
         steps = f"{self.steps} step{'' if self.steps == 1 else 's'}"
         status = Status(int(self.status))
         text = _MESSAGES[status].format(steps=steps, residual=f"{self.residual_norm:.4g}")
-        return f"{text} {self._advice.cures.get(status, '')}".rstrip()
+        return f"{text} {self._advice.after(status)}".rstrip()
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray) and not any(
@@ -170,6 +178,10 @@ class Solution(eqx.Module):
         )
 
 
-def with_advice(solution: Solution, cures: dict[Status, str]) -> Solution:
-    """`solution`, whose message will end with the cure for its status."""
-    return dataclasses.replace(solution, _advice=Advice(cures))
+def with_advice(
+    solution: Solution, cures: dict[Status, str], causes: tuple[str, ...], symptom: Array
+) -> Solution:
+    """`solution`, whose message will end with the cure for its status. A traced symptom cannot
+    outlive its trace, so the causes then keep their usual order."""
+    advice = Advice(cures, causes, Symptom.MISFIT if is_traced(symptom) else symptom)
+    return dataclasses.replace(solution, _advice=advice)

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jflex._causes import OfWildData
 from jflex._data import as_bounds, as_weights, check_data, unmask
 from jflex._inputs import as_array, as_choice, as_count, as_nonnegative
 from jflex._pose import solve_checked
@@ -94,11 +95,11 @@ def solve(
 
     rule, stop = as_rule(lam), _as_stop(stop, lam)
     prior = Lp(1) if prior is None else prior
-    cures, packed = _cures(A, b, noise), A.packed() if noise is None else None
+    causes, packed = _causes(A, noise), A.packed() if noise is None else None
     if packed is not None and will_minimise(method, prior, A.in_shape, noise, bounds):
         A, b, weights = packed, packed.pack(b), packed.pack(weights)
 
-    solution = call_compiled(
+    solution, symptom = call_compiled(
         solve_checked,
         *(A, prior, method, rule, stop, b, x0, x_true, weights, noise, bounds),
         known=Known.of(prior),
@@ -108,21 +109,25 @@ def solve(
         keep_basis=bool(keep_basis),
         progress=bool(progress),
     )
-    return with_advice(solution, cures)
+    return with_advice(solution, _cures(b), causes, symptom)
 
 
-def _cures(A: Operator, b: Array, noise: NoiseModel | None) -> dict[Status, str]:
+def _cures(b: Array) -> dict[Status, str]:
     """What the caller has yet to try."""
-    causes = list(A.likely_faults())
-    if noise is None:
-        causes.append("if a few data are wild, pass noise=jflex.Outliers()")
-        causes.append("if they count photons that x emits, pass noise=jflex.Poisson()")
-    causes.append("if you know of more data that are bad, give them weights of 0")
     return {
         Status.NOISE_TOO_SMALL: "Give a larger noise norm, or use lam=None.",
         Status.NONFINITE: "Or use float64." if np.finfo(b.dtype).bits == 32 else "",
-        Status.POOR_FIT: "Likely causes:" + "".join(f"\n- {c[0].upper()}{c[1:]}." for c in causes),
     }
+
+
+def _causes(A: Operator, noise: NoiseModel | None) -> tuple[str, ...]:
+    """Those of a poor fit."""
+    of_white_noise = (
+        "if a few data are wild, pass noise=jflex.Outliers()",
+        "if they count photons that x emits, pass noise=jflex.Poisson()",
+    )
+    of_any = ("if you know of more data that are bad, give them weights of 0",)
+    return *A.likely_faults(), *map(OfWildData, of_white_noise * (noise is None) + of_any)
 
 
 def _like_x(name: str, value: Any, A: Operator) -> Any:

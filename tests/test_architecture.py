@@ -9,7 +9,8 @@ from helpers import ROOT
 
 # From the bottom up. A part may import itself and those before it.
 PARTS = [
-    *("_inputs", "_shapes", "_numerics", "_closures", "_solution", "operators", "priors", "noise"),
+    *("_inputs", "_shapes", "_numerics", "_closures", "_causes", "_solution"),
+    *("operators", "priors", "noise"),
     *("_problem", "krylov", "rules", "methods", "loop", "validation", "_data", "_pose", "_solve"),
     *("pictures", "_deblur", "__init__", "problems", "plot", "__main__"),
 ]

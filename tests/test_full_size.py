@@ -108,7 +108,8 @@ def test_the_tooth_predicts_its_unused_projections():
         jflex.ParallelBeam((256, 256), angles[rows], detectors=320, center=147.85)
         for rows in (used, ~used)
     )
-    assert gap(rest(jflex.solve(A, sinogram[used], prior=TV()).x), sinogram[~used]) < 0.02
+    found = jflex.solve(A, sinogram[used], prior=TV())
+    assert gap(rest(found.x), sinogram[~used]) < 0.02 and found.status != jflex.Status.POOR_FIT
 
 
 def test_limited_angle_scans():
@@ -116,7 +117,9 @@ def test_limited_angle_scans():
     for name in ("ta", "tb", "tc", "td"):
         sinogram, geometry, upper, score = cases.helsinki(name)
         options = {"prior": TV(), "bounds": (0, upper), "max_steps": 300}
-        scores.append(score(jflex.solve(jflex.FanBeam(**geometry), sinogram, **options).x))
+        found = jflex.solve(jflex.FanBeam(**geometry), sinogram, **options)
+        assert found.status != jflex.Status.POOR_FIT
+        scores.append(score(found.x))
     assert np.mean(scores) >= 0.92
 
 

@@ -13,17 +13,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jflex._inputs import is_traced, under_transformation
-from jflex._solution import Solution
 from jflex.loop.sharding import call_with_automatic_sharding
 from jflex.operators.host import has_hosts, lend
 
 
-def call_compiled(solve: Callable[..., Solution], *arguments: PyTree, **static: Any) -> Solution:
+def call_compiled(solve: Callable[..., PyTree], *arguments: PyTree, **static: Any) -> PyTree:
     """solve(*arguments, **static), under `jit`, and told whether it is `differentiable`."""
     arguments = jax.tree.map(_for_jit, arguments)
     static["differentiable"] = under_transformation()
 
-    def call(run: Callable[..., Solution], arguments: PyTree) -> Solution:
+    def call(run: Callable[..., PyTree], arguments: PyTree) -> PyTree:
         return call_with_automatic_sharding(functools.partial(run, solve, static), *arguments)
 
     if not has_hosts(arguments):
@@ -42,7 +41,7 @@ def call_compiled(solve: Callable[..., Solution], *arguments: PyTree, **static: 
         return jax.block_until_ready(call(_run_compiled, lent))
 
 
-def _run(solve: Callable[..., Solution], static: dict[str, Any], *arguments: PyTree) -> Solution:
+def _run(solve: Callable[..., PyTree], static: dict[str, Any], *arguments: PyTree) -> PyTree:
     arguments = jax.tree.map(lambda a: a.value if isinstance(a, _Snapshot) else a, arguments)
     return solve(*arguments, **static)
 

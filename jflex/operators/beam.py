@@ -71,10 +71,10 @@ class Beam(ComplexLinear):
 
     def likely_faults(self) -> tuple[str, ...]:
         return (
-            "if b is the intensity that came through, pass -np.log(b / flat)",
             "if the rotation axis falls on another detector, correct center",
             "if the object is wider than the image or the detector, pass a larger shape",
             "if the angles run the other way or are not in radians, correct angles",
+            "if b is the intensity that came through, pass -np.log(b / flat)",
         )
 
     @abc.abstractmethod

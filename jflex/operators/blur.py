@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jflex._causes import AtTheEdge
 from jflex._inputs import (
     Axes,
     Shape,
@@ -21,9 +22,13 @@ from jflex._inputs import (
 from jflex._numerics import at_precision
 from jflex.operators.base import ComplexLinear, Operator
 from jflex.operators.convolution import PAD_MODES, convolution, crop_to_frame
+from jflex.operators.psf_checks import check_psf
 
 MOST_CHANNELS = 4  # an axis no longer than this may be colour
-WRONG_PSF = "if the PSF is wrong, flipped or off centre, correct psf"
+FAULTS_OF_A_PICTURE = (
+    "if the PSF is too wide, which leaves ringing, or is flipped or of another shape, correct psf",
+    "if the picture is a JPEG, use its raw file, or jflex.deblur with srgb=True",
+)
 
 
 class Blur(ComplexLinear):
@@ -64,8 +69,8 @@ class Blur(ComplexLinear):
                 f"{self.out_shape}. Give a PSF with 1 to 3 axes, and the image's own shape, not "
                 "a flattened one."
             )
-        if not is_traced(self.psf) and not np.any(np.asarray(self.psf)):
-            raise ValueError("psf is all zeros, so it would erase any image. Check its source.")
+        if not is_traced(self.psf):
+            check_psf(np.asarray(self.psf))
         self.axes = resolve_axes(as_axes(axes) or tuple(range(self.psf.ndim)), self.out_shape)
         if len(self.axes) != self.psf.ndim:
             raise ValueError(
@@ -76,11 +81,6 @@ class Blur(ComplexLinear):
         self.in_shape = tuple(n + reach.get(axis, 1) - 1 for axis, n in enumerate(self.out_shape))
         if axes is None:
             _warn_of_channels_first(self.psf.shape, self.out_shape)
-        if not is_traced(self.psf) and _wraps_around_the_corner(np.asarray(self.psf)):
-            warn(
-                "psf is brightest at its corners, as if laid out for an FFT, but its centre must "
-                "be at index size // 2. Pass np.fft.fftshift(psf)."
-            )
 
     def __call__(self, x: ArrayLike) -> Array:
         return _product(self, self._input(x), adjoint=False)
@@ -103,7 +103,7 @@ class Blur(ComplexLinear):
 
     def likely_faults(self) -> tuple[str, ...]:
         scene = "if the scene goes on past the frame, pass boundary='unknown', or use jflex.deblur"
-        return (WRONG_PSF,) if self.boundary == "unknown" else (scene, WRONG_PSF)
+        return FAULTS_OF_A_PICTURE + (() if self.boundary == "unknown" else (AtTheEdge(scene),))
 
     def convolution_kernel(self) -> Array:
         kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
@@ -130,16 +130,3 @@ def _warn_of_channels_first(psf_shape: Shape, shape: Shape) -> None:
             f"so blurs across them. Pass axes={tuple(range(extra, len(shape)))}; or, if that blur "
             f"is meant, axes={tuple(range(len(psf_shape)))}."
         )
-
-
-def _wraps_around_the_corner(psf: np.ndarray) -> bool:
-    """Whether the PSF is a spot around index 0 that goes on at the far end of each axis."""
-    psf = np.abs(psf).squeeze()
-    if psf.ndim == 0 or min(psf.shape) < 4:
-        return False
-    shifted = np.fft.fftshift(psf)
-    offsets = np.ix_(*(np.arange(size) - size // 2 for size in psf.shape))
-    spread, shifted_spread = (np.sum(p * sum(o**2 for o in offsets)) for p in (psf, shifted))
-    corner, middle = psf.flat[0], psf[tuple(size // 2 for size in psf.shape)]
-    wraps = all(psf.take(-1, i).sum() > psf.take(1, i).sum() / 5 for i in range(psf.ndim))
-    return bool(wraps and corner > max(psf.max() / 2, 10 * middle) and shifted_spread < spread)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape, numpy_for
 from jflex.operators.base import ComplexLinear
-from jflex.operators.blur import WRONG_PSF, Blur
+from jflex.operators.blur import FAULTS_OF_A_PICTURE, Blur
 from jflex.operators.convolution import extend_from_frame
 
 # A PSF up to this size stays as it is. Padded, it would seem to reach across the bands that the
@@ -88,4 +88,4 @@ class Canvas(ComplexLinear):
         return self.blur.periodic_kernel()
 
     def likely_faults(self) -> tuple[str, ...]:
-        return (WRONG_PSF,)
+        return FAULTS_OF_A_PICTURE

@@ -13,17 +13,17 @@ from jflex.priors.tv import TV
 from jflex.rules.held_out import HeldOut
 
 _SOFTNESS = 0.07  # of TV alone: a specimen shades gently where a phantom is flat
-# A measured PSF is never exact, and x can hide its errors from held-out data.
+# A measured PSF is never exact, nor is a camera's sRGB, and x hides such errors from held-out data.
 _SAFETY, _SAFETY_OF_THE_PAIR = 1.6, 1.0
 
 
-def with_defaults(options: dict[str, Any], sides: list[int]) -> dict[str, Any]:
+def with_defaults(options: dict[str, Any], sides: list[int], srgb: bool) -> dict[str, Any]:
     """The keywords of `solve`, for an image whose blurred axes have these lengths."""
     defaults: dict[str, Any] = {}
     method, safety = options.get("method"), _SAFETY
     if options.get("prior") is None:
         if len(sides) == 2 and min(sides) > 1:
-            defaults["prior"], safety = ExpertsAndTV(), _SAFETY_OF_THE_PAIR
+            defaults["prior"], safety = ExpertsAndTV(), _SAFETY if srgb else _SAFETY_OF_THE_PAIR
         else:
             defaults["prior"] = TV(smoothing=_SOFTNESS)
     if options.get("lam") is None:

@@ -1,4 +1,4 @@
-"""The level below which a picture's scene does not go. Without it, bright points get black rings."""
+"""The least light that a scene can hold. Without that bound, bright points get black rings."""
 
 import numpy as np
 from jaxtyping import Array
@@ -14,21 +14,22 @@ def floor_of(frame: Frame, guess: Array, psf: Array, axes: Shape) -> Array:
     """A lower bound for each channel of x. `guess` is the despeckled image, in the units of x.
 
     Light adds to a background, which is either zero or the picture's usual level. If the data dip
-    below it no further than noise does, their darkest value is the floor. A deeper dip may be a dark
-    point that the blur has spread, so the floor leaves room for that point. Signed data and dark
-    print then lie well above it.
+    below it no further than noise does, their darkest value is the floor. A deeper dip may be a
+    dark point that the blur has spread, so the floor leaves room for that point. Signed data and
+    dark print then lie well above it.
     """
     xp = numpy_for(frame, guess, psf)
     stride = max(round((np.prod([guess.shape[i] for i in axes]) / _SAMPLE) ** (1 / len(axes))), 1)
     sample = tuple(slice(None, None, stride if i in axes else 1) for i in range(guess.ndim))
 
+    usable = frame.weights.astype(bool)
+
     def median(values: Array) -> Array:  # of the pixels that count, if a channel has any
-        counted = frame.weights[sample] > 0
-        counted |= ~counted.any(axes, keepdims=True)
+        counted = usable[sample] | ~usable[sample].any(axes, keepdims=True)
         return xp.nanmedian(xp.where(counted, values[sample], np.nan), axes, keepdims=True)
 
     darkest = guess.min(axes, keepdims=True)
-    data = frame.signal(xp.where(frame.weights > 0, frame.image, frame.smoothed))
+    data = frame.signal(xp.where(usable, frame.image, frame.smoothed))
     noise = _DEVIATIONS * median(abs(data - guess))
 
     def below(background: Array | float) -> Array:

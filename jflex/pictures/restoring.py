@@ -14,7 +14,7 @@ from jflex.pictures.floor import floor_of
 from jflex.pictures.frame import Frame, Restorer
 from jflex.pictures.joining import joined, stacked
 from jflex.pictures.planning import has_floor, ignores_layout, obstacle_to_reshaping, tiling_for
-from jflex.pictures.survey import survey
+from jflex.pictures.survey import shot_weights, survey
 from jflex.pictures.tiled import restore_in_tiles
 
 
@@ -49,6 +49,7 @@ def restored(
     tile: Any,
     find_clipped: bool,
     find_floor: bool,
+    shot_noise: bool,
     options: dict[str, Any],
 ) -> Solution:
     """The solution for one PSF, which lies along these axes. Its x has the image's shape."""
@@ -68,7 +69,8 @@ def restored(
         raise ValueError(
             "image holds nothing but NaN, infinity or ignored pixels. Check its source."
         )
-    frame = frame._replace(weights=seen.weights, smoothed=seen.smoothed)
+    weights = shot_weights(seen) if shot_noise else seen.weights
+    frame = frame._replace(weights=weights, smoothed=seen.smoothed)
     guess = frame.signal(frame.smoothed)
     frame = frame._replace(x0=guess) if frame.x0 is None else frame
     options["prior"] = fitted(options["prior"], axes, guess)

@@ -7,6 +7,8 @@ from jaxtyping import Array
 
 from jflex._inputs import Shape, numpy_for
 
+_READ_NOISE = 0.02  # the light, as a share of white, whose shot noise is like a camera's own
+
 
 class Survey(NamedTuple):
     weights: Array
@@ -32,6 +34,12 @@ def survey(image: Array, given: Array | None, axes: Shape, find_clipped: bool) -
         usable &= ~(top & (_piled_up(level, top, axes) & ~flat))
     weights = usable if given is None else xp.where(usable, given, 0)
     return Survey(weights, x if np.iscomplexobj(x) else _despeckled(x, axes), flat)
+
+
+def shot_weights(seen: Survey) -> Array:
+    """Weights for a photograph's light, whose variance grows with it. That of white is near 1."""
+    xp = numpy_for(seen)
+    return xp.where(seen.weights, 1 / (xp.maximum(seen.smoothed, 0) + _READ_NOISE), 0)
 
 
 def _piled_up(level: Array, top: Array, axes: Shape) -> Array:

@@ -93,7 +93,8 @@ class Rule(eqx.Module):
         return None
 
     def distrusts(self, problem: Problem, x: Array) -> Array:
-        """Whether the solve that reached x should end as `POOR_FIT`. The default is never."""
+        """Whether the solve that reached x should end as `POOR_FIT`: true, or any integer but 0.
+        The default is never."""
         return jnp.array(False)
 
 

@@ -133,3 +133,11 @@ def test_a_residual_that_is_only_rounding_does_not_move_the_scale():
         return Outliers().weights(jflex.NoiseContext(prediction, jnp.asarray(data), jnp.ones(400)))
 
     assert gap(weights(3e-16), weights(0)) < 1e-12
+
+
+@pytest.mark.parametrize("model", [Poisson(), Poisson(background=2, gain=3, read_noise=4)])
+def test_the_prox_of_poisson_balances_its_weights(model):
+    start, steps = 30 * random(60), 10 ** RNG.uniform(-3, 3, 60)
+    z = model.prox(jflex.NoiseContext(start, COUNTS, WEIGHTS), steps)
+    pull = WEIGHTS * model.weights(jflex.NoiseContext(z, COUNTS, WEIGHTS)) * (COUNTS - z)
+    np.testing.assert_allclose(z - start, steps * pull, rtol=1e-8, atol=1e-9)

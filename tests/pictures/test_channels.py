@@ -111,6 +111,7 @@ def test_under_jit_vmap_and_grad_in_float32():
 
 @pytest.mark.slow
 @pytest.mark.full_size
-def test_a_shaken_jpeg():
-    image, psf, score = cases.snapshot()
-    assert score(deblur(image, psf, srgb=True).x) >= 28.7
+@pytest.mark.parametrize(("name", "kernel", "least"), [("astronaut", 7, 28.7), ("coffee", 6, 29)])
+def test_a_shaken_jpeg(name, kernel, least):
+    image, psf, score = cases.snapshot(getattr(skimage.data, name), kernel)
+    assert score(deblur(image, psf, srgb=True).x) >= least

@@ -159,39 +159,6 @@ def test_a_short_solve_is_the_one_handed_its_lam_and_is_unrolled_exactly():
     assert float(loss(P.b, lam)[0]) == pytest.approx(float(value), rel=1e-8)
 
 
-def test_a_poor_fit_names_its_likely_causes():
-    A, b, *_ = make("blur")
-    b[[9, 30, 50], [11, 60, 33]] = 6
-    found = solve(A, b, lam=jflex.HeldOut())
-    assert found.status == Status.POOR_FIT and found.message.isascii()
-    assert all(cure in found.message for cure in ("boundary='unknown'", "psf", "Outliers()"))
-    assert "boundary" not in "".join(
-        (2 * jflex.Blur(A.psf, b.shape, boundary="unknown")).likely_faults()
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("fault", ["centre", "wide"])
-def test_a_scan_that_the_geometry_does_not_explain(fault):
-    degrees = np.arange(0, 180, 3.0)
-    b = skimage.transform.radon(problems.shepp_logan(73 if fault == "wide" else 49), degrees).T
-    b = b[:, 12:-12] if fault == "wide" else np.roll(b, 2, axis=1)
-    found = solve(jflex.ParallelBeam((49, 49), np.deg2rad(degrees), detectors=49), b, prior=TV())
-    assert (
-        found.status == Status.POOR_FIT and "center" in found.message and "wider" in found.message
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.full_size
-def test_a_plain_solve_is_better_than_its_input_or_says_so():
-    for flaw in cases.FLAWS:
-        b, psf, score = cases.flawed(flaw)
-        found = solve(jflex.Blur(psf, b.shape), b)
-        assert score(found.x) < score(b) or found.status == Status.POOR_FIT, flaw
-        assert flaw not in ("none", "offset") or found.status == Status.CONVERGED
-
-
 @pytest.mark.slow
 @pytest.mark.full_size
 def test_denoising_set12(standard_promotion):

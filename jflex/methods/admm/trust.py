@@ -29,22 +29,20 @@ class Trust(NamedTuple):
 
     def renewed(self, problem: Problem, prediction: Array, k: Array) -> Self:
         """Those for step k, at an x with this weighted prediction."""
+        if (noise := problem.noise) is None:
+            return self
 
         def anew() -> Any:
             weights = problem.noise_weights(prediction)
             whole = weights if problem.weights is None else weights * problem.weights
-            # A dark pixel's variance swings widely from step to step, but the mean variance does not.
-            mean = _geometric_mean if problem.noise.majorises else _harmonic_mean
+            # A dark pixel's variance swings from step to step, but the mean variance does not.
+            mean = _geometric_mean if noise.majorises else _harmonic_mean
             return varying(type(self)(weights, mean(whole)), self)
 
-        if problem.noise is None:
-            return self
-        return (
-            lax.cond(k % _RENEWAL == 0, anew, lambda: self) if problem.noise.majorises else anew()
-        )
+        return lax.cond(k % _RENEWAL == 0, anew, lambda: self) if noise.majorises else anew()
 
     def prox(self, problem: Problem, point: Array, rho: Array) -> Array:
-        """The proximal map of the fit, with step 1 / ρ: the noise model's, or else these weights'."""
+        """The fit's proximal map, with step 1 / ρ: the noise model's, or that of these weights."""
         context = problem.noise_context(point)
         if problem.noise is not None and (z := problem.noise.prox(context, 1 / rho)) is not None:
             return z

@@ -7,7 +7,7 @@ from jflex._problem import Problem
 from jflex.krylov.projected import Projected
 from jflex.rules.base import Fixed, Rule, Validation
 from jflex.rules.discrepancy import excess
-from jflex.rules.fit import unexplained
+from jflex.rules.fit import symptom_of
 from jflex.rules.stopping import SmallChange, StopContext, StoppingRule
 
 SHORT = 32  # up to this many steps, a solve is a network to train and not a minimiser
@@ -37,7 +37,7 @@ class Validated(Fixed):
         return SmallChange(self.tolerance)
 
     def distrusts(self, problem: Problem, x: Array) -> Array:
-        return unexplained(problem, x) if problem.max_steps > SHORT else jnp.array(False)
+        return symptom_of(problem, x) if problem.max_steps > SHORT else jnp.array(False)
 
 
 class Stopped(Rule):
@@ -62,7 +62,7 @@ class Stopped(Rule):
         return Regularised(self.step)
 
     def distrusts(self, problem: Problem, x: Array) -> Array:
-        return (self.step < problem.max_steps) & unexplained(problem, x)
+        return jnp.where(self.step < problem.max_steps, symptom_of(problem, x), 0)
 
 
 class Regularised(StoppingRule):

@@ -1,0 +1,36 @@
+"""Why a model may not fit its data, with the likeliest cause first."""
+
+import enum
+from collections.abc import Iterable
+from typing import ClassVar
+
+
+class Symptom(enum.IntEnum):
+    """What a poor fit looks like. A plain True is a `MISFIT`."""
+
+    NONE = 0
+    MISFIT = 1
+    WILD = 2  # a few data are far off
+    AT_THE_EDGE = 3  # of the array of data
+
+
+class OfWildData(str):
+    """A cause, with its cure, that leaves a few wild residuals."""
+
+    symptom: ClassVar = Symptom.WILD
+
+
+class AtTheEdge(str):
+    """A cause, with its cure, that leaves most of its residual near the edge."""
+
+    symptom: ClassVar = Symptom.AT_THE_EDGE
+
+
+def listed(causes: Iterable[str], symptom: int) -> str:
+    """The causes as lines of text. Those with this symptom come first, and those with another last.
+    Otherwise they keep their order."""
+
+    def rank(cause: str) -> int:
+        return {symptom: 0, None: 1}.get(getattr(cause, "symptom", None), 2)
+
+    return "".join(f"\n- {cause[0].upper()}{cause[1:]}." for cause in sorted(causes, key=rank))
