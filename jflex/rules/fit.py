@@ -19,8 +19,8 @@ _WILD = 4 / 0.6745  # medians of |r|: Gaussian noise goes past this once in 16,0
 _SMOOTH = 0.05  # the weight of a misfit that varies slowly, like beam hardening, and spoils little
 # The limits were set on the first two draws of benchmarks/verdict_set.py, and on measured data.
 _UNLIKE_NOISE = 0.25  # of the residual's energy
-_LARGE = 0.04  # of the signal
-_AMPLIFIED = 0.15  # the misfit's share of the residual, times the ringing
+_LARGE = 0.035  # of the signal
+_AMPLIFIED = 0.18  # the misfit's share of the residual, times the ringing
 _AT_THE_EDGE = 1.4  # times the energy that the outer sixteenth would have if all were alike
 
 
@@ -44,7 +44,7 @@ def symptom_of(problem: Problem, x: Array) -> Array:
 
     size = jnp.sqrt(wild + rough) * divide(misfit, _signal(problem, root))
     large = (wild + near - slack > _UNLIKE_NOISE) & (size > _LARGE)
-    amplified = jnp.maximum(near - slack, 0) * _ringing(problem, x) > _AMPLIFIED
+    amplified = jnp.maximum(near - far / 2 - slack, 0) * _ringing(problem, x) > _AMPLIFIED
 
     kind = jnp.where(_lies_at_the_edge(tame), Symptom.AT_THE_EDGE.value, Symptom.MISFIT.value)
     return jnp.where(large | amplified, jnp.where(wild > near, Symptom.WILD.value, kind), 0)
@@ -89,12 +89,12 @@ def _ringing(problem: Problem, x: Array) -> Array | float:
     once = like(A(x), x)
     twice = like(A(extend_from_frame(once, x.shape)), x)
     sharp, once, twice = (_variation(u, live, axes) for u in (crop_to_frame(x, frame), once, twice))
-    return (divide(sharp, once) * divide(twice, once)) ** 4 - 1
+    return divide(sharp, once) * divide(twice, once) - 1
 
 
 def _variation(u: Array, live: Array, axes: Shape) -> Array:
-    """Σ |∇u| ^ ¼ over live pixels. So low a power counts the area that varies, and not by how much,
-    so a sharp edge or a star adds little."""
+    """The total variation of the live pixels, times the root of the area that holds it. So a sharp
+    edge or a star counts for little."""
 
     def after(a: Array, axis: int | None) -> Array:
         starts = (slice(1, None) if i == axis else slice(-1) for i in range(a.ndim))
@@ -104,7 +104,8 @@ def _variation(u: Array, live: Array, axes: Shape) -> Array:
     for axis in axes:
         squares += abs2(after(u, axis) - after(u, None))
         counted &= after(live, axis)
-    return jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.where(counted, squares, 0)))).sum()
+    squares = jnp.where(counted, squares, 0)
+    return divide(jnp.sqrt(squares).sum() ** 2, jnp.sqrt(squares.sum()))
 
 
 def _lies_at_the_edge(r: Array) -> Array:

@@ -29,6 +29,7 @@ _LEAP = 3  # the most octaves from one stage to the next
 _PROBE = -7  # a middling level, for the one step that shows how large the errors will be
 _CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
+_STEEP = 0.1  # a change in a score that leaves no doubt
 _MEAN_DEVIATION = 0.8  # of Gaussian noise, in standard deviations
 _TIGHTEST = 2e-4  # tolerance for the solve that follows
 
@@ -156,8 +157,14 @@ class Continuation(Trials):
 
         def next_stage() -> tuple[_Search, Array]:
             scored, over = self._scored(phase, search, steps, new, move)
-            chosen = jax.tree.map(lambda a, b: jnp.where(unless_alone(due), a, b), scored, search)
-            return varying((chosen, over & due), search)
+            # If a steep descent turns at once into a worse fit of the training data, x has swung
+            # past its aim, and the stage goes on.
+            worse = _log_ratio(scored.stage.errors[1, 0], stage.errors[1, 0]) > _UNCHANGED
+            steep = search.curve.scores[-2, 0] - search.curve.scores[-1, 0] > _STEEP
+            swinging = worse & steep & (search.curve.stages > 1) & (taken < 8 * least)
+            ends = unless_alone(due) & ~swinging
+            chosen = jax.tree.map(lambda a, b: jnp.where(ends, a, b), scored, search)
+            return varying((chosen, over & ends), search)
 
         return lax.cond(anywhere(due), next_stage, lambda: varying((search, due & False), search))
 
@@ -180,6 +187,7 @@ class Continuation(Trials):
         # A rise that the training data share is no overfitting. It comes of a model that is not
         # exact, and ends the trial only if it is large.
         risen = ~(curve.rise[0] <= jnp.where(training[0] < 0, self.chance, 10 * self.chance))
+        risen |= curve.rise[-1] > jnp.maximum(_STEEP, 10 * self.chance)  # then the bands choose λ
         # If the second stage is already worse than the first, the best λ may lie above both.
         again = (curve.stages == 2) & (change[0] > 0) & ~stage.raised
         level = self._next_level(stage, x, errors, validation[0] < 0.9 * training[0])
@@ -211,8 +219,10 @@ class Continuation(Trials):
         middle = (prediction + stage.prediction) / 2
         slope = times(self.problem.noise_weights(middle), middle - self.problem.b)
         rise = self.means(phase, (slope.conj() * (prediction - stage.prediction)).real)
-        # An empty field has no noise and no deviance, and would only dilute the rest.
-        return divide(rise, jnp.minimum(errors[1, 0] / _MEAN_DEVIATION, 1))
+        # Errors below the model's come of an empty field, which dilutes the deviance of the rest.
+        # Those above it come of a gain that was left out, which scales it by their square.
+        spread = (errors[1, 0] + stage.errors[1, 0]) / 2 / _MEAN_DEVIATION
+        return divide(rise, spread * jnp.maximum(spread, 1))
 
     def _next_level(self, stage: _Stage, x: Array, errors: Array, far: Array) -> Array:
         """The best λ is still `far` while validation data gain nearly as much as training data.
