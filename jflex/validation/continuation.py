@@ -29,7 +29,7 @@ _LEAP = 3  # the most octaves from one stage to the next
 _PROBE = -7  # a middling level, for the one step that shows how large the errors will be
 _CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
-_STEEP = 0.1  # a change in a score that leaves no doubt
+_STEEP = 0.2  # a change in a score that leaves no doubt
 _MEAN_DEVIATION = 0.8  # of Gaussian noise, in standard deviations
 _TIGHTEST = 2e-4  # tolerance for the solve that follows
 
