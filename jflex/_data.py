@@ -73,8 +73,8 @@ def _warn_of_unmeasured(A: Operator, b: np.ndarray, weights: Array | None) -> No
     if suspects is not None and (count := np.count_nonzero(suspects & zeros)):
         warn(
             f"b is exactly zero in {count} entries that look as if they were never measured, and x "
-            "will be fitted to those zeros. If so, leave them out of A's mask or angles, or give "
-            "them weights of zero."
+            "will be fitted to those zeros. If so, leave them out of a scan's mask or angles, or "
+            "give them weights of zero."
         )
 
 

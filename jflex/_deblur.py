@@ -16,8 +16,10 @@ from jflex.loop.sharding import call_with_automatic_sharding
 from jflex.pictures.axes import aligned
 from jflex.pictures.defaults import with_defaults
 from jflex.pictures.frame import Frame
+from jflex.pictures.planning import obstacle_to_reshaping
 from jflex.pictures.restoring import by_channels, restored
 from jflex.pictures.srgb import Srgb
+from jflex.pictures.stains import are_stains
 
 
 def deblur(
@@ -46,7 +48,8 @@ def deblur(
             solution's `lam` is their median.
         channel_axis: The axis of colours, bands or stains. Alpha is one more of them. With None,
             an image with one axis more than the PSF has its channels last or first, if that axis
-            is at most 4 long. Spare axes of length 1 are ignored.
+            is at most 4 long. Spare axes of length 1 are ignored. With no `prior`, `lam` or `srgb`,
+            and outside `jit`, channels that share little detail are restored alone too.
         srgb: Whether the image is coded as sRGB, as nearly every JPEG and PNG from a camera is.
             It is then decoded to light, deblurred, and coded again. White is the largest integer
             of its dtype, or 1 for floats. `x0`, `x_true` and `bounds` are coded like the image.
@@ -73,12 +76,16 @@ def deblur(
         "shot_noise": srgb and not {"weights", "noise"} & set(options),
     }
 
+    automatic = not srgb and options.get("prior") is None and options.get("lam") is None
+
     def solved(image: Array, options: dict[str, Any]) -> Solution:
         options = with_defaults(options, [image.shape[axis] for axis in axes], srgb)
         frame = _frame_of(image, kept, options)
         restore = functools.partial(restored, axes=axes, tile=tile, options=options, **to_find)
         light = coding.as_light(frame) if coding else frame
-        solution = by_channels(restore, light, psf, axes)
+        boundary = options.get("boundary", "unknown")
+        divisible = automatic and not obstacle_to_reshaping(frame, axes, boundary, options)
+        solution = by_channels(restore, light, psf, axes, divisible and are_stains(image, axes))
         x = coding.coded(solution.x) if coding else solution.x
         return dataclasses.replace(solution, x=frame.within_bounds(x))
 

@@ -14,6 +14,7 @@ PHANTOM, DEGREES = np.asarray(problems.shepp_logan(32)), np.arange(0.0, 180, 6)
 SINOGRAM = np.pad(radon(PHANTOM, DEGREES).T, [(0, 0), (4, 4)]) / 4
 SCAN = jflex.ParallelBeam((32, 32), np.deg2rad(DEGREES), detectors=40)
 KSPACE = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(PHANTOM))) + random((32, 32), 0, complex)
+BLUR = jflex.Blur(jflex.problems.disk_psf(2), (32, 32))
 MRI = jflex.Fourier(np.ones((32, 32)))
 
 
@@ -46,13 +47,20 @@ def test_line_integrals_are_not_taken_for_counts():
         (MRI, np.round(KSPACE), random((32, 32)) > 0),
         (2 * MRI, KSPACE, np.arange(32) >= 9),
         (SCAN, SINOGRAM, DEGREES[:, None] < 150),
+        (BLUR, np.asarray(BLUR(PHANTOM)) + 0.1, np.add(*np.indices((32, 32))) > 14),
     ],
-    ids=["short echo", "lost line", "integers", "scaled", "missing views"],
+    ids=["short echo", "lost line", "integers", "scaled", "missing views", "a turned frame"],
 )
 def test_zeros_that_were_never_measured(A, b, measured):
     with pytest.warns(UserWarning, match="never measured.*mask or angles.*weights"):
         checked(A, b * measured)
     assert checked(A, b) == checked(A, b * measured, weights=measured) == (32, 32)
+
+
+def test_a_black_field_is_not_taken_for_a_fill():
+    light = np.asarray(BLUR(1.0 * (np.hypot(*np.indices((32, 32)) - 15.5) < 8))).clip(0).round(9)
+    for photons in 0.3, 3, 30, 3000:
+        assert checked(BLUR, np.random.default_rng(0).poisson(photons * light)) == (32, 32)
 
 
 def test_a_palette():

@@ -101,6 +101,19 @@ class Blur(ComplexLinear):
     def gram_spectrum(self) -> Array | None:
         return self.for_many_products().gram_spectrum()
 
+    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
+        # A blurred edge fades into black. A fill, as from registration or a mosaic, is a cliff.
+        psf, cliffs = np.abs(np.asarray(self.psf)), []
+        for i, axis in enumerate(self.axes):
+            profile = np.moveaxis(psf, i, 0).reshape(psf.shape[i], -1).sum(axis=1)
+            if profile.max() < 0.4 * profile.sum():
+                lines = np.moveaxis(np.abs(b), axis, 0)
+                cliffs += [_after_zeros(lines), _after_zeros(lines[::-1])]
+        first, later = np.concatenate([np.zeros((2, 0)), *cliffs], axis=1)
+        if first.size < 16 or np.mean(later > 0) < 0.9:  # sparse counts have runs of zeros too
+            return None
+        return b == 0 if np.median(later / first) < 1.25 else None
+
     def likely_faults(self) -> tuple[str, ...]:
         scene = "if the scene goes on past the frame, pass boundary='unknown', or use jflex.deblur"
         return FAULTS_OF_A_PICTURE + (() if self.boundary == "unknown" else (AtTheEdge(scene),))
@@ -120,6 +133,13 @@ class Blur(ComplexLinear):
 def _product(blur: Blur, x: Array, *, adjoint: bool) -> Array:
     ready = at_precision(blur, x.dtype).for_many_products()
     return ready.adjoint(x) if adjoint else ready(x)
+
+
+def _after_zeros(lines: np.ndarray) -> np.ndarray:
+    """The first value after each run of zeros along axis 0, and the fourth, in two rows."""
+    at = [lines[i : max(len(lines) - 6, 0) + i] for i in range(7)]
+    ends = (at[0] == 0) & (at[1] == 0) & (at[2] == 0) & (at[3] > 0) & (at[6] >= 0)
+    return np.stack([at[3][ends], at[6][ends]])
 
 
 def _warn_of_channels_first(psf_shape: Shape, shape: Shape) -> None:

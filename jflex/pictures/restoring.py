@@ -19,10 +19,13 @@ from jflex.pictures.tiled import restore_in_tiles
 
 
 def by_channels(
-    restore: Callable[[Frame, Array], Solution], frame: Frame, psf: Array, axes: Shape
+    restore: Callable[[Frame, Array], Solution], frame: Frame, psf: Array, axes: Shape, apart: bool
 ) -> Solution:
-    """`restore(frame, psf)`, for each channel in turn if each has its own PSF."""
+    """`restore(frame, psf)`, for each channel in turn if asked, or if each has its own PSF."""
     sizes = [psf.shape[axis] for axis in axes]
+    if apart:
+        shape = [psf.shape[i] if i in axes else n for i, n in enumerate(frame.image.shape)]
+        psf = numpy_for(psf).broadcast_to(psf, shape)
     own = [axis for axis, size in enumerate(psf.shape) if size > 1 and axis not in axes]
     if not own:
         return restore(frame, psf.reshape(sizes))

@@ -13,10 +13,12 @@ import jflex
 from jflex import TV, deblur
 from jflex.pictures.axes import aligned
 from jflex.pictures.srgb import Srgb
+from jflex.pictures.stains import are_stains
 
 PSFS = np.stack([jflex.problems.gaussian_psf(width, size=5) for width in (0.7, 1.0, 1.6)])
 SCENE = skimage.data.astronaut()[40:152:4, 170:290:4] / 255
 SHARP = SCENE[2:-2, 2:-2]
+FLIPS = (1, 1), (-1, 1), (1, -1)
 FIXED = {"prior": TV(), "lam": 1e-3, "noise": None, "max_steps": 30}
 
 
@@ -62,6 +64,20 @@ def test_each_channel_has_its_own_psf_and_spare_axes_change_nothing():
     spare = np.s_[None, :, None, :, 2]
     alone = deblur(image[spare], PSFS[2], x_true=SHARP[spare], **FIXED)
     assert gap(alone.x, solution.x[spare]) < 1e-12
+
+
+def test_stains_are_told_from_colours():
+    noise, stains = 0.05 * random(SCENE.shape), np.stack([SCENE[::i, ::j, 0] for i, j in FLIPS], -1)
+    assert not are_stains(SCENE + noise, (0, 1)) and are_stains(stains + noise, (0, 1))
+    assert are_stains(np.moveaxis(stains, -1, 0)[:2], (1, 2))
+
+
+@pytest.mark.slow
+def test_a_dim_stain_takes_nothing_from_the_bright_ones():
+    scene = np.stack([SCENE[::i, ::j, 0] for i, j in FLIPS], -1) * [0.03, 1, 0.3]
+    image = blurred(scene, PSFS[[1, 1, 1]]) * (1 + 0.005 * random(SHARP.shape))
+    dim = deblur(image, PSFS[1]).x[..., 0]
+    assert gap(dim, scene[2:-2, 2:-2, 0]) < 0.7 * gap(image[..., 0], scene[2:-2, 2:-2, 0])
 
 
 def test_a_background_for_each_of_two_channels():

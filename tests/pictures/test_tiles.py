@@ -110,3 +110,35 @@ def test_lam_comes_from_the_one_object_on_a_plain_field(seed):
     weights = rng.random(image.shape) < (1, 0.6, 0.3)[seed]
     tiled, whole = (deblur(image, PSF, prior=TV(), weights=weights, tile=t).x for t in (52, False))
     assert gap(tiled, scene[2:-2, 2:-2]) < 1.15 * gap(whole, scene[2:-2, 2:-2])
+
+
+def drawn(seed):
+    """A scene, its data and some options, each of a kind that is drawn at random."""
+    rng = np.random.default_rng(seed)
+    scene = np.rot90(SCENE[:124, 30:154, seed % 3], seed).copy()
+    if rng.random() < 0.5:  # a plain field, for more than a tile
+        scene[: rng.integers(60, 90)] = rng.choice([0, 0.5, 1])
+    scene *= 10 ** rng.uniform(2, 4)
+    mean, kind = scipy.signal.convolve(scene, PSF, "valid").clip(0), seed % 3
+    image = mean + 0.01 * mean.max() * random(mean.shape, seed)
+    image = rng.poisson(mean + 3) if kind == 2 else image
+    weights = 1, rng.random(mean.shape) < 0.4, np.linspace(0.1, 1, 120) ** 2
+    options = {
+        "noise": (None, jflex.Outliers(), jflex.Poisson(background=3))[kind],
+        "weights": np.ones(mean.shape) * weights[rng.integers(3)],
+        "bounds": (0, np.linspace(0.6, 1.2, 120) * scene.max() if rng.random() < 0.5 else None),
+    }
+    return scene[2:-2, 2:-2], image.astype("f4"), options
+
+
+@pytest.mark.slow
+@pytest.mark.full_size
+@pytest.mark.parametrize("seed", range(6))
+def test_tiles_give_what_the_whole_would(seed):
+    sharp, image, options = drawn(seed)
+    whole = deblur(image, PSF, prior=TV(), **options)
+    same, own = (
+        deblur(image, PSF, prior=TV(), tile=56, lam=lam, **options) for lam in (whole.lam, None)
+    )
+    assert gap(same.x, whole.x) < 0.3 * gap(whole.x, sharp)
+    assert gap(own.x, sharp) < 1.15 * gap(whole.x, sharp)
