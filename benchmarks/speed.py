@@ -35,6 +35,7 @@ from common import Standard, data_file, error_of, lucy, race, standard_problems,
 from outside import Outside
 from peers import Peers, astra_projector, csr_matrix, sigpy_at_its_best
 from skimage.io import imread
+from skimage.restoration import richardson_lucy
 
 import jflex
 from jflex import problems
@@ -139,6 +140,20 @@ def warm(standard: list[Standard]) -> Rows:
             yield row(f"`deblur`, {name}: Richardson-Lucy", race(*runs, rounds=rounds))
 
 
+def stack(standard: list[Standard]) -> Rows:
+    if not data_file("nucleus.tif"):
+        print("Set JFLEX_DATA to time a microscope's stack.", file=sys.stderr)
+        return
+    image, psf, voxel = cases.nucleus()
+    counts = {"noise": jflex.Poisson(), "prior": jflex.TV(spacing=voxel)}
+    ours = (functools.partial(jflex.deblur, image, psf, **options) for options in ({}, counts))
+    with jax.enable_x64(False):
+        theirs = functools.partial(richardson_lucy, image.astype("f4"), psf, 30, clip=False)
+        *times, other = race(*ours, theirs, rounds=1)
+    for name, time in zip(("", ", `Poisson` and `TV`"), times, strict=True):
+        yield row(f"`deblur`, a stack of 40 × 201 × 101{name}: Richardson-Lucy", [time, other])
+
+
 def photographs(standard: list[Standard]) -> Rows:
     for size, shape in (3, (1500, 2000, 3)), (12, (3000, 4000, 3)):
         (ours, (time,)), (theirs, (other,)) = (fresh(way, *shape, 1) for way in ("default", "lucy"))
@@ -222,6 +237,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         warm,
+        stack,
         photographs,
         compiling,
         admm,

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.signal
 import skimage.data
 from helpers import data_file, gap, random, run_python
 
@@ -110,6 +111,34 @@ def test_the_tooth_predicts_its_unused_projections():
     )
     found = jflex.solve(A, sinogram[used], prior=TV())
     assert gap(rest(found.x), sinogram[~used]) < 0.02 and found.status != jflex.Status.POOR_FIT
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_measured_stack_keeps_its_detail_and_shows_no_trace_of_the_search(counts):
+    stack, psf, voxel = cases.nucleus()
+    options = {"noise": jflex.Poisson(), "prior": TV(spacing=voxel)} if counts else {}
+    found = jflex.deblur(stack, psf, **options)
+    x, middle = np.asarray(found.x), np.s_[18:22, 60:150, 25:75]
+    assert found.status == jflex.Status.CONVERGED and x.min() >= 0
+
+    def detail(u):
+        u = u.astype(float)
+        return (scipy.ndimage.gaussian_filter(u, 1) - scipy.ndimage.gaussian_filter(u, 2))[middle]
+
+    assert gap(detail(scipy.signal.fftconvolve(x, psf, "same")), detail(stack)) < 0.3
+    rows = x[18:22].mean((0, 2))
+    held_out = np.add.outer([80, 112, 144], [0, 1, 2])
+    np.testing.assert_allclose(
+        2 * rows[held_out], rows[held_out - 3] + rows[held_out + 3], rtol=0.1
+    )
+
+
+def test_a_measured_sky_keeps_its_flux():
+    arrays = np.load(data_file("sky.npz"))
+    found = jflex.deblur(arrays["images"], arrays["psfs"], channel_axis=0)
+    np.testing.assert_allclose(found.x.sum((1, 2)), arrays["images"].sum((1, 2)), rtol=0.03)
+    assert (found.x.min((1, 2)) > -3 * np.sqrt(np.median(arrays["variance"], (1, 2)))).all()
+    assert found.status == jflex.Status.CONVERGED
 
 
 def test_limited_angle_scans():
