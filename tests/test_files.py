@@ -61,6 +61,9 @@ def test_a_black_field_is_not_taken_for_a_fill():
     light = np.asarray(BLUR(1.0 * (np.hypot(*np.indices((32, 32)) - 15.5) < 8))).clip(0).round(9)
     for photons in 0.3, 3, 30, 3000:
         assert checked(BLUR, np.random.default_rng(0).poisson(photons * light)) == (32, 32)
+    wide = jflex.Blur(BLUR.psf, (300, 300))
+    for background in 0.5, 2, 3:
+        assert checked(wide, np.random.default_rng(0).poisson(background, (300, 300))) == (300, 300)
 
 
 def test_a_palette():

@@ -110,7 +110,7 @@ class Blur(ComplexLinear):
                 lines = np.moveaxis(np.abs(b), axis, 0)
                 cliffs += [_after_zeros(lines), _after_zeros(lines[::-1])]
         first, later = np.concatenate([np.zeros((2, 0)), *cliffs], axis=1)
-        if first.size < 16 or np.mean(later > 0) < 0.9:  # sparse counts have runs of zeros too
+        if first.size < 16 or np.mean(later > 0) < 0.98:  # sparse counts have runs of zeros too
             return None
         return b == 0 if np.median(later / first) < 1.25 else None
 
@@ -137,9 +137,9 @@ def _product(blur: Blur, x: Array, *, adjoint: bool) -> Array:
 
 def _after_zeros(lines: np.ndarray) -> np.ndarray:
     """The first value after each run of zeros along axis 0, and the fourth, in two rows."""
-    at = [lines[i : max(len(lines) - 6, 0) + i] for i in range(7)]
-    ends = (at[0] == 0) & (at[1] == 0) & (at[2] == 0) & (at[3] > 0) & (at[6] >= 0)
-    return np.stack([at[3][ends], at[6][ends]])
+    *run, first, _, _, fourth = (lines[i : max(len(lines) - 7, 0) + i] for i in range(8))
+    ends = np.logical_and.reduce([value == 0 for value in run]) & (first > 0) & (fourth >= 0)
+    return np.stack([first[ends], fourth[ends]])
 
 
 def _warn_of_channels_first(psf_shape: Shape, shape: Shape) -> None:

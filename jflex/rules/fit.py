@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jflex._causes import Symptom
 from jflex._inputs import Shape
-from jflex._numerics import abs2, divide, inner, like, norm, normalise, square_root, times
+from jflex._numerics import abs2, divide, dots, like, norm, square_root, times
 from jflex._problem import Problem
 from jflex.operators.convolution import crop_to_frame, extend_from_frame
 
@@ -21,59 +21,68 @@ _SMOOTH = 0.05  # the weight of a misfit that varies slowly, like beam hardening
 _UNLIKE_NOISE = 0.25  # of the residual's energy
 _LARGE = 0.035  # of the signal
 _AMPLIFIED = 0.18  # the misfit's share of the residual, times the ringing
-_AT_THE_EDGE = 1.4  # times the energy that the outer sixteenth would have if all were alike
+_AT_THE_EDGE = 1.4  # times its share of the energy, which the outer sixteenth may have by chance
 
 
 def symptom_of(problem: Problem, x: Array) -> Array:
     """A `Symptom`, which is `NONE` unless the misfit matters."""
-    prediction = like(problem.A(x), problem.b)
+    blurred = like(problem.unweighted(x), problem.b)
+    given = like(1, problem.b.real) if problem.weights is None else square_root(problem.weights)
+    prediction = times(given, blurred)
     root = square_root(problem.noise_weights(prediction))
+    root = divide(root, norm(times(root, problem.b)))  # so no square leaves the range of floats
     # Zeros that stand for unsampled data, or for rays that miss, would pass for a lack of noise.
     counted = (root > 0) & (problem.b != 0)
-    r, misfit = normalise(jnp.where(counted, times(root, problem.b - prediction), 0))
-    slack = lax.rsqrt(jnp.maximum(like(counted.sum(), misfit), 1))  # of a correlation, by chance
+    r = jnp.where(counted, times(root, problem.b - prediction), 0)
+    slack = lax.rsqrt(jnp.maximum(like(counted.sum(), root), 1))  # of a correlation, by chance
 
     reach = _WILD * (1 + 3 * slack) * _median(jnp.abs(r), counted)
     tame = times(jnp.minimum(divide(reach, jnp.abs(r)), 1), r)
-    if problem.noise is not None:  # it is there to bear the wild part
-        r, share = normalise(tame)
-        tame, misfit = r, share * misfit
-    wild = abs2(r - tame).sum()
-    near, far = _correlation(r, 1), _correlation(r, 3)
+    r = r if problem.noise is None else tame  # a noise model is there to bear the wild part
+    energy, wild, near, far, at_the_edge = _shares(r, tame)
     rough = jnp.maximum(near - (1 - _SMOOTH) * far - slack, 0)
 
-    size = jnp.sqrt(wild + rough) * divide(misfit, _signal(problem, root))
-    large = (wild + near - slack > _UNLIKE_NOISE) & (size > _LARGE)
-    amplified = jnp.maximum(near - far / 2 - slack, 0) * _ringing(problem, x) > _AMPLIFIED
+    signal = _signal(times(root, problem.b), root * given)
+    large = (wild + near - slack > _UNLIKE_NOISE) & ((wild + rough) * energy > _LARGE**2 * signal)
+    structure = jnp.maximum(near - far / 2 - slack, at_the_edge)
+    amplified = structure * _ringing(problem, x, blurred) > _AMPLIFIED
 
-    kind = jnp.where(_lies_at_the_edge(tame), Symptom.AT_THE_EDGE.value, Symptom.MISFIT.value)
+    kind = jnp.where(at_the_edge > 0, Symptom.AT_THE_EDGE.value, Symptom.MISFIT.value)
     return jnp.where(large | amplified, jnp.where(wild > near, Symptom.WILD.value, kind), 0)
 
 
 def _median(sizes: Array, counted: Array) -> Array:
     stride = 2 * (sizes.size // (2 * _SAMPLE)) + 1
-    sample = jnp.sort(jnp.where(counted, sizes, 2).ravel()[::stride])  # no size is above 1
-    return sample[jnp.sum(sample < 2) // 2]
+    sample = jnp.sort(jnp.where(counted, sizes, jnp.inf).ravel()[::stride])
+    return jnp.nan_to_num(sample[jnp.isfinite(sample).sum() // 2], posinf=0)
 
 
-def _correlation(r: Array, lag: int) -> Array:
-    """That of entries this far apart, along the axis where it is greatest, for r of norm 1."""
-    correlations = [like(0, r.real)]
-    for axis, size in enumerate(r.shape):
-        if size >= 8:  # the noise of a few colours or coils may well be shared
-            pair = (lax.slice_in_dim(r, i, size - lag + i, axis=axis) for i in (0, lag))
-            correlations.append(inner(*pair).real)
-    return jnp.stack(correlations).max()
+def _shares(r: Array, tame: Array) -> tuple[Array, ...]:
+    """The energy of r; the shares of it that are wild, and that entries 1 and 3 apart have in
+    common, along the axis where that is most; and the share of the edge's that is in excess."""
+    axes = [i for i, n in enumerate(r.shape) if n >= 8]  # a few colours or coils may share noise
+
+    def shifted(lag: int, axis: int) -> Array:
+        widths = [(lag, -lag, 0) if i == axis else (0, 0, 0) for i in range(r.ndim)]
+        return lax.pad(r, like(0, r), widths)
+
+    middle = tame[tuple(slice(n // 16, n - n // 16) for n in r.shape)]
+    inside = jnp.pad(middle, [(n // 16, n // 16) for n in r.shape])
+    pairs = [(u, u) for u in (r, r - tame, inside, tame - inside)]
+    sums = dots(pairs + [(r, shifted(lag, axis)) for lag in (1, 3) for axis in axes]).real
+    near, far = divide(sums[4:].reshape(2, len(axes)).max(axis=1, initial=0), sums[0])
+    excess = jnp.maximum(sums[3] - _AT_THE_EDGE * sums[2] * (r.size / middle.size - 1), 0)
+    return sums[0], divide(sums[1], sums[0]), near, far, divide(excess, sums[3])
 
 
-def _signal(problem: Problem, root: Array) -> Array:
-    """The norm of the weighted data, less their mean."""
-    flat = normalise(root if problem.weights is None else root * square_root(problem.weights))[0]
-    b, flat = times(root, problem.b), like(flat, problem.b)
-    return jnp.maximum(norm(b - inner(flat, b) * flat), 1e-4 * norm(b))
+def _signal(b: Array, flat: Array) -> Array:
+    """The energy of weighted data of norm 1, less their mean. `flat` is a weighted constant."""
+    flat = like(divide(flat, flat.sum()), b)
+    along, length = dots([(flat, b), (flat, flat)])
+    return jnp.maximum(abs2(b - divide(along, length) * flat).sum(), 1e-8)
 
 
-def _ringing(problem: Problem, x: Array) -> Array | float:
+def _ringing(problem: Problem, x: Array, once: Array) -> Array | float:
     """How much more of its variation x loses to one blur than to a second, less one.
 
     A scene has detail at all scales, so it loses a like share each time. Ringing lies where the
@@ -85,30 +94,25 @@ def _ringing(problem: Problem, x: Array) -> Array | float:
         return 0.0
     axes = tuple(axis for axis, size in enumerate(frame) if min(size, kernel.shape[axis]) > 1)
     live = jnp.ones(frame, bool) if problem.weights is None else problem.weights > 0
-    x = normalise(x)[0]
-    once = like(A(x), x)
-    twice = like(A(extend_from_frame(once, x.shape)), x)
-    sharp, once, twice = (_variation(u, live, axes) for u in (crop_to_frame(x, frame), once, twice))
-    return divide(sharp, once) * divide(twice, once) - 1
+    pictures = jnp.stack([crop_to_frame(x, frame), once, A(extend_from_frame(once, x.shape))])
+    sharp, first, second = _variations(pictures, live, axes)
+    return divide(sharp, first) * divide(second, first) - 1
 
 
-def _variation(u: Array, live: Array, axes: Shape) -> Array:
-    """The total variation of the live pixels, times the root of the area that holds it. So a sharp
-    edge or a star counts for little."""
+def _variations(pictures: Array, live: Array, axes: Shape) -> Array:
+    """For each picture, the total variation of the live pixels, times the root of the area that
+    holds it. So a sharp edge or a star counts for little."""
 
     def after(a: Array, axis: int | None) -> Array:
-        starts = (slice(1, None) if i == axis else slice(-1) for i in range(a.ndim))
-        return a[tuple(s if i in axes else slice(None) for i, s in enumerate(starts))]
+        starts = (slice(1, None) if i == axis else slice(-1) for i in range(live.ndim))
+        return a[..., *(s if i in axes else slice(None) for i, s in enumerate(starts))]
 
-    squares, counted = jnp.zeros_like(after(u, None).real), after(live, None)
+    each = tuple(range(1, pictures.ndim))
+    unit = jnp.abs(pictures).sum(each, keepdims=True)
+    pictures, counted = divide(pictures, unit), after(live, None)
+    squares = jnp.zeros_like(after(pictures, None).real)
     for axis in axes:
-        squares += abs2(after(u, axis) - after(u, None))
+        squares += abs2(after(pictures, axis) - after(pictures, None))
         counted &= after(live, axis)
-    squares = jnp.where(counted, squares, 0)
-    return divide(jnp.sqrt(squares).sum() ** 2, jnp.sqrt(squares.sum()))
-
-
-def _lies_at_the_edge(r: Array) -> Array:
-    middle = r[tuple(slice(n // 16, n - n // 16) for n in r.shape)]
-    inside, whole = abs2(middle).sum(), abs2(r).sum()
-    return whole - inside > _AT_THE_EDGE * inside * (r.size / middle.size - 1) + 1e-3 * whole
+    squares = jnp.where(counted[None], squares, 0)
+    return unit.ravel() * divide(jnp.sqrt(squares).sum(each) ** 2, jnp.sqrt(squares.sum(each)))
