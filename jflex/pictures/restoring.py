@@ -23,18 +23,17 @@ def by_channels(
 ) -> Solution:
     """`restore(frame, psf)`, for each channel in turn if asked, or if each has its own PSF."""
     sizes = [psf.shape[axis] for axis in axes]
-    if apart:
-        shape = [psf.shape[i] if i in axes else n for i, n in enumerate(frame.image.shape)]
-        psf = numpy_for(psf).broadcast_to(psf, shape)
-    own = [axis for axis, size in enumerate(psf.shape) if size > 1 and axis not in axes]
+    shape = frame.image.shape if apart else psf.shape
+    own = [axis for axis, size in enumerate(shape) if size > 1 and axis not in axes]
     if not own:
         return restore(frame, psf.reshape(sizes))
 
     def channel(index: int) -> Solution:
         place = (slice(None),) * own[0] + (slice(index, index + 1),)
-        return restore(frame.each(lambda a: a[place]), psf[place].reshape(sizes))
+        its_psf = psf[place] if psf.shape[own[0]] > 1 else psf
+        return restore(frame.each(lambda a: a[place]), its_psf.reshape(sizes))
 
-    parts = stacked([channel(index) for index in range(psf.shape[own[0]])])
+    parts = stacked([channel(index) for index in range(shape[own[0]])])
     x = numpy_for(parts).concatenate(list(parts.x), own[0])
     solution = joined(parts, x, (parts.status == Status.POOR_FIT).any())
     if frame.x_true is None:

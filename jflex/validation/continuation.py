@@ -158,11 +158,11 @@ class Continuation(Trials):
         def next_stage() -> tuple[_Search, Array]:
             scored, over = self._scored(phase, search, steps, new, move)
             # If a steep descent turns at once into a worse fit of the training data, x has swung
-            # past its aim, and the stage goes on.
+            # against its bounds, and the stage goes on.
             worse = _log_ratio(scored.stage.errors[1, 0], stage.errors[1, 0]) > _UNCHANGED
             steep = search.curve.scores[-2, 0] - search.curve.scores[-1, 0] > _STEEP
             swinging = worse & steep & (search.curve.stages > 1) & (taken < 8 * least)
-            ends = unless_alone(due) & ~swinging
+            ends = unless_alone(due) & ~(swinging & (self.problem.bounds is not None))
             chosen = jax.tree.map(lambda a, b: jnp.where(ends, a, b), scored, search)
             return varying((chosen, over & ends), search)
 
