@@ -34,7 +34,7 @@ def microscopy(rng: np.random.Generator) -> Pair:
         np.add.at(scene, tuple(path.astype(int) % len(scene)), 500)
     scene = ndimage.gaussian_filter(scene, 1.5)[::2, ::2]
     counts = rng.poisson(signal.convolve(scene, psf, "valid").clip(0) + 2)
-    x = jflex.deblur(counts, psf, noise=jflex.Poisson(background=2), bounds=(0, None)).x
+    x = jflex.deblur(counts, psf, noise=jflex.Poisson(background=2)).x
     return tuple(a / np.quantile(a, 0.995) for a in (counts - 2, np.asarray(x)))
 
 

@@ -237,9 +237,9 @@ SECTIONS = {
     f.__name__: f
     for f in (
         warm,
-        stack,
-        photographs,
+        photographs,  # early, since a new process inherits the peak memory of this one
         compiling,
+        stack,
         admm,
         ct,
         mri,
