@@ -50,6 +50,7 @@ def test_the_likeliest_cause_comes_first():
     mirrored[[9, 30, 62], [11, 60, 33]] = 6
     spotted = solve(A, mirrored)
     assert "Outliers()" in first_cause(spotted) and "psf" in spotted.message
+    assert "boundary='unknown'" in spotted.message
     assert pickle.loads(pickle.dumps(spotted)).message == spotted.message
 
 
