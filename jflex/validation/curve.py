@@ -13,6 +13,7 @@ from jflex._numerics import divide, like
 
 # λ stays on this grid, so a small change of b leaves it alone, and a derivative takes it as fixed.
 _LEVELS = np.arange(4, -36, -1 / 8)
+_STANDARD_ERROR = 2.5  # times `chance`. For the log of n absolute errors' mean, it is 0.75 / √n
 
 
 class Curve(NamedTuple):
@@ -84,13 +85,18 @@ class Curve(NamedTuple):
 def chosen_level(curve: Curve, trials: int, chance: Array) -> Array:
     """The level of the least pooled score, among those that half the trials covered.
 
+    Few data give a score with several dips, and a wild x may own the deepest. So this takes the
+    first dip that is within a standard error of it (after Breiman and others, 1984).
+
     If the bands' score rises by more than `chance` and wants a larger λ than the scattered data's,
     they have met errors that neighbours share. Some of those reach even into the bands, so this
     goes half as far again in that direction, by at most an octave.
     """
     counted = 2 * curve.coverage >= trials
     scores = jnp.where(counted[:, None], curve.total / trials, jnp.inf)
-    best = like(_LEVELS, chance)[jnp.argmin(scores, axis=0)]
+    dips = scores <= jnp.concatenate([scores[1:], scores[-1:]])
+    dips &= scores <= scores.min(axis=0, keepdims=True) + _STANDARD_ERROR * chance
+    best = like(_LEVELS, chance)[jnp.argmax(dips, axis=0)]
     last = scores[len(_LEVELS) - 1 - jnp.argmax(counted[::-1]), -1]
     excess = jnp.where(last > scores[:, -1].min() + chance, jnp.maximum(best[-1] - best[0], 0), 0)
     return best[0] + excess + jnp.minimum(excess / 2, 1)
