@@ -60,14 +60,17 @@ def check_data(A: Operator, b: Array, weights: Array | None, noise: NoiseModel |
             )
         if is_readable((counted, A)):
             A.check_data(np.asarray(counted))
-            _warn_of_unmeasured(A, np.asarray(b), weights)
+        warn_of_unmeasured(A, b, weights)
         if noise is not None and is_readable((counted, noise)):
             noise.check_data(np.asarray(counted))
 
 
-def _warn_of_unmeasured(A: Operator, b: np.ndarray, weights: Array | None) -> None:
+def warn_of_unmeasured(A: Operator, b: Array, weights: Array | None) -> None:
+    """Warn of zeros that count, and that A takes for data which were never measured."""
+    if not is_readable((A, b, weights)):
+        return
     counted = np.asarray(True if weights is None else weights) > 0
-    if not (zeros := (b == 0) & counted).any():
+    if not (zeros := (np.asarray(b) == 0) & counted).any():
         return
     suspects = A.unmeasured(np.where(counted, b, np.nan))
     if suspects is not None and (count := np.count_nonzero(suspects & zeros)):

@@ -16,7 +16,7 @@ from jflex.loop.sharding import call_with_automatic_sharding
 from jflex.pictures.axes import aligned
 from jflex.pictures.defaults import with_defaults
 from jflex.pictures.frame import Frame
-from jflex.pictures.planning import obstacle_to_reshaping
+from jflex.pictures.planning import Plan, obstacle_to_reshaping
 from jflex.pictures.restoring import by_channels, restored
 from jflex.pictures.srgb import Srgb
 from jflex.pictures.stains import are_stains
@@ -70,22 +70,21 @@ def deblur(
     psf = numpy_for(psf).asarray(psf)
     psf, axes = aligned(psf, image.shape, channel_axis, options.get("prior") is not None)
     psf, coding = _normalised(psf, axes), Srgb.of(source, image, axes) if srgb else None
-    to_find: dict[str, Any] = {
-        "find_clipped": "weights" not in options,
-        "find_floor": "bounds" not in options,
-        "shot_noise": srgb and not {"weights", "noise"} & set(options),
-    }
-
+    given, boundary = set(options), options.pop("boundary", "unknown")
     automatic = not srgb and options.get("prior") is None and options.get("lam") is None
 
     def solved(image: Array, options: dict[str, Any]) -> Solution:
         options = with_defaults(options, [image.shape[axis] for axis in axes], srgb)
         frame = _frame_of(image, kept, options)
-        restore = functools.partial(restored, axes=axes, tile=tile, options=options, **to_find)
+        plan = Plan(
+            *(axes, boundary, tile, options, obstacle_to_reshaping(frame, axes, boundary, options)),
+            find_clipped="weights" not in given,
+            find_floor="bounds" not in given,
+            shot_noise=srgb and not {"weights", "noise"} & given,
+        )
+        apart = automatic and not plan.obstacle and are_stains(image, axes)
         light = coding.as_light(frame) if coding else frame
-        boundary = options.get("boundary", "unknown")
-        divisible = automatic and not obstacle_to_reshaping(frame, axes, boundary, options)
-        solution = by_channels(restore, light, psf, axes, divisible and are_stains(image, axes))
+        solution = by_channels(functools.partial(restored, plan=plan), light, psf, axes, apart)
         x = coding.coded(solution.x) if coding else solution.x
         return dataclasses.replace(solution, x=frame.within_bounds(x))
 

@@ -121,3 +121,15 @@ class Problem(eqx.Module):
         b, size = normalise(self.centred()[1])
         x = normalise(self.A.adjoint(b))[0]
         return times(divide(size, norm(self.A(x))), x)
+
+
+def root_weights(problem: Problem) -> Array:
+    """The square roots of the weights that the problem's A and b hold."""
+    return like(1, problem.b.real) if problem.weights is None else square_root(problem.weights)
+
+
+def less_mean(problem: Problem) -> tuple[Array, Array]:
+    """The problem's b, less the weighted mean of the data; and that mean."""
+    root = like(jnp.broadcast_to(root_weights(problem), problem.b.shape), problem.b)
+    mean = divide(jnp.sum(root * problem.b), jnp.sum(root * root))
+    return problem.b - mean * root, mean

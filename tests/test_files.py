@@ -75,3 +75,11 @@ def test_a_palette():
     grey.putpalette(np.outer(np.arange(256), [0, 1, 0]).ravel().tolist())  # a green stain
     assert grey.mode == "P"
     assert gap(jflex.Blur([[1]], (32, 32))(grey), np.uint8(255 * PHANTOM)) == 0
+
+
+def test_a_tiled_picture_warns_once_and_counts_all_its_zeros():
+    measured = np.add(*np.indices((100, 100))) > 70
+    image = measured * (1 + 0.01 * random((100, 100)))
+    with pytest.warns(UserWarning, match=f"zero in {np.sum(~measured)} entries") as caught:
+        jflex.deblur(image, BLUR.psf, prior=jflex.TV(), lam=1e-3, max_steps=1, tile=60)
+    assert len(caught) == 1

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex._inputs import as_array
-from jflex._numerics import at_precision, divide, like, norm, square_root
-from jflex._problem import Problem
+from jflex._numerics import at_precision, divide, like, norm
+from jflex._problem import Problem, less_mean, root_weights
 from jflex._shapes import fit_shape
 from jflex.krylov.projected import Projected
 from jflex.methods.base import Method
@@ -28,18 +28,6 @@ def first_lam(problem: Problem) -> Array:
 def first_residual(problem: Problem) -> Array:
     """b − A x0."""
     return problem.b - problem.A(problem.x0) if problem.warm_start else problem.b
-
-
-def root_weights(problem: Problem) -> Array:
-    """The square roots of the weights that the problem's A and b hold."""
-    return like(1, problem.b.real) if problem.weights is None else square_root(problem.weights)
-
-
-def less_mean(problem: Problem) -> tuple[Array, Array]:
-    """The problem's b, less the weighted mean of the data; and that mean."""
-    root = like(jnp.broadcast_to(root_weights(problem), problem.b.shape), problem.b)
-    mean = divide(jnp.sum(root * problem.b), jnp.sum(root * root))
-    return problem.b - mean * root, mean
 
 
 def data_as_image(problem: Problem) -> Array:

@@ -21,6 +21,7 @@ from jflex._inputs import (
 )
 from jflex._numerics import at_precision
 from jflex.operators.base import ComplexLinear, Operator
+from jflex.operators.cliffs import has_cliffs
 from jflex.operators.convolution import PAD_MODES, convolution, crop_to_frame
 from jflex.operators.psf_checks import check_psf
 
@@ -102,17 +103,7 @@ class Blur(ComplexLinear):
         return self.for_many_products().gram_spectrum()
 
     def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
-        # A blurred edge fades into black. A fill, as from registration or a mosaic, is a cliff.
-        psf, cliffs = np.abs(np.asarray(self.psf)), []
-        for i, axis in enumerate(self.axes):
-            profile = np.moveaxis(psf, i, 0).reshape(psf.shape[i], -1).sum(axis=1)
-            if profile.max() < 0.4 * profile.sum():
-                lines = np.moveaxis(np.abs(b), axis, 0)
-                cliffs += [_after_zeros(lines), _after_zeros(lines[::-1])]
-        first, later = np.concatenate([np.zeros((2, 0)), *cliffs], axis=1)
-        if first.size < 16 or np.mean(later > 0) < 0.98:  # sparse counts have runs of zeros too
-            return None
-        return b == 0 if np.median(later / first) < 1.25 else None
+        return b == 0 if has_cliffs(b, np.asarray(self.psf), self.axes) else None
 
     def likely_faults(self) -> tuple[str, ...]:
         scene = "if the scene goes on past the frame, pass boundary='unknown', or use jflex.deblur"
@@ -133,13 +124,6 @@ class Blur(ComplexLinear):
 def _product(blur: Blur, x: Array, *, adjoint: bool) -> Array:
     ready = at_precision(blur, x.dtype).for_many_products()
     return ready.adjoint(x) if adjoint else ready(x)
-
-
-def _after_zeros(lines: np.ndarray) -> np.ndarray:
-    """The first value after each run of zeros along axis 0, and the fourth, in two rows."""
-    *run, first, _, _, fourth = (lines[i : max(len(lines) - 7, 0) + i] for i in range(8))
-    ends = np.logical_and.reduce([value == 0 for value in run]) & (first > 0) & (fourth >= 0)
-    return np.stack([first[ends], fourth[ends]])
 
 
 def _warn_of_channels_first(psf_shape: Shape, shape: Shape) -> None:

@@ -87,8 +87,5 @@ class Canvas(ComplexLinear):
     def periodic_kernel(self) -> Array | None:
         return self.blur.periodic_kernel()
 
-    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
-        return self.blur.unmeasured(b)
-
     def likely_faults(self) -> tuple[str, ...]:
         return FAULTS_OF_A_PICTURE

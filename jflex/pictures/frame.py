@@ -10,9 +10,8 @@ from jaxtyping import Array, PyTree
 from jflex._inputs import Shape, numpy_for
 from jflex._solution import Solution
 from jflex._solve import solve
-from jflex.operators.blur import Blur
+from jflex.operators.base import Operator
 from jflex.operators.convolution import crop_to_frame, extend_from_frame
-from jflex.pictures.canvas import Canvas
 
 
 class Frame(NamedTuple):
@@ -56,16 +55,12 @@ class Frame(NamedTuple):
 class Restorer(NamedTuple):
     """All that the tiles of a picture share."""
 
-    psf: Array
-    axes: Shape
-    boundary: str
+    A: Operator  # a `Blur` of their shape, or the `Canvas` around it
     options: dict[str, Any]
-    padded: bool  # whether to solve on a `Canvas`
 
     def __call__(self, frame: Frame, **overrides: Any) -> Solution:
         """The solution, with the part of x that lies under the frame."""
-        blur = Blur(self.psf, frame.image.shape, boundary=self.boundary, axes=self.axes)
-        A = Canvas.around(blur) if self.padded else blur
+        A = self.A
 
         def padded(shape: Shape, mode: str, **parts: Any) -> dict[str, Any]:
             return frame.mapped(lambda a: extend_from_frame(a, shape, mode), parts)
@@ -79,4 +74,4 @@ class Restorer(NamedTuple):
             **self.options | overrides,
         )
         x = numpy_for(solution.x).asarray(solution.x)
-        return dataclasses.replace(solution, x=crop_to_frame(x, blur.out_shape))
+        return dataclasses.replace(solution, x=crop_to_frame(x, frame.image.shape))

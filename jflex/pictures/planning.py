@@ -1,7 +1,7 @@
 """Whether a picture may be turned, padded or taken in tiles, and how large those are."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,6 +20,19 @@ from jflex.priors.base import Prior, transform_of
 _PIXELS = 320**2  # in a tile, so that the arrays of its solve stay near a CPU's cache
 _REACH = 16  # pixels past the PSF, beyond which a tile's edge hardly shows in x
 _FEWEST_TILES = 9  # with fewer, their overlaps and pilots cost more than they save
+
+
+class Plan(NamedTuple):
+    """What is settled once for a picture, and holds for each of its channels and tiles."""
+
+    axes: Shape  # those that are blurred
+    boundary: str
+    tile: Any
+    options: dict[str, Any]  # keywords of `solve`
+    obstacle: str  # see `obstacle_to_reshaping`
+    find_clipped: bool
+    find_floor: bool
+    shot_noise: bool  # whether bright pixels get less weight
 
 
 def obstacle_to_reshaping(frame: Frame, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:

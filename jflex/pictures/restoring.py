@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
+from jflex._data import warn_of_unmeasured
 from jflex._inputs import Shape, is_traced, numpy_for
 from jflex._solution import Solution, Status
+from jflex.operators.base import Operator
+from jflex.operators.blur import Blur
+from jflex.pictures.canvas import Canvas
 from jflex.pictures.defaults import fitted
 from jflex.pictures.floor import floor_of
 from jflex.pictures.frame import Frame, Restorer
 from jflex.pictures.joining import joined, stacked
-from jflex.pictures.planning import has_floor, ignores_layout, obstacle_to_reshaping, tiling_for
+from jflex.pictures.planning import Plan, has_floor, ignores_layout, tiling_for
 from jflex.pictures.survey import shot_weights, survey
 from jflex.pictures.tiled import restore_in_tiles
 
@@ -43,58 +46,54 @@ def by_channels(
     return dataclasses.replace(solution, history=dataclasses.replace(solution.history, error=error))
 
 
-def restored(
-    frame: Frame,
-    psf: Array,
-    *,
-    axes: Shape,
-    tile: Any,
-    find_clipped: bool,
-    find_floor: bool,
-    shot_noise: bool,
-    options: dict[str, Any],
-) -> Solution:
-    """The solution for one PSF, which lies along these axes. Its x has the image's shape."""
-    options, shape = dict(options), frame.image.shape
-    boundary = options.pop("boundary", "unknown")
-    obstacle = obstacle_to_reshaping(frame, axes, boundary, options)
+def restored(frame: Frame, psf: Array, *, plan: Plan) -> Solution:
+    """The solution for one PSF, which lies along the plan's axes. Its x has the image's shape."""
+    options, axes, shape = dict(plan.options), plan.axes, frame.image.shape
 
     order = kept = tuple(range(len(shape)))
-    if not obstacle and ignores_layout(frame, options["prior"]):
+    if not plan.obstacle and ignores_layout(frame, options["prior"]):
         order = (*(i for i in order if i not in axes), *axes)  # FFTs are twice as fast this way
         kept = tuple(i for i in order if shape[i] > 1 or i in axes)
     frame = frame.each(lambda a: _transposed(a, order).reshape([shape[i] for i in kept]))
     axes = tuple(map(kept.index, axes))
 
-    seen = survey(frame.image, frame.weights, axes, find_clipped)
+    seen = survey(frame.image, frame.weights, axes, plan.find_clipped)
     if not is_traced(seen.weights) and not seen.weights.any():
         raise ValueError(
             "image holds nothing but NaN, infinity or ignored pixels. Check its source."
         )
-    weights = shot_weights(seen) if shot_noise else seen.weights
+    weights = shot_weights(seen) if plan.shot_noise else seen.weights
     frame = frame._replace(weights=weights, smoothed=seen.smoothed)
     guess = frame.signal(frame.smoothed)
     frame = frame._replace(x0=guess) if frame.x0 is None else frame
     options["prior"] = fitted(options["prior"], axes, guess)
 
-    if find_floor and has_floor(frame, psf, options):
+    if plan.find_floor and has_floor(frame, psf, options):
         floor = floor_of(frame, guess, psf, axes)
         frame = frame._replace(bounds=(numpy_for(floor).broadcast_to(floor, guess.shape), None))
 
-    padded = not obstacle and options.get("method") is None and options["prior"].is_stationary()
-    restore = Restorer(psf, axes, boundary, options, padded)
-    obstacle = obstacle or ("" if frame.x_true is None else "x_true")
-    sizes = dict(zip(axes, psf.shape, strict=True))
-    if tiling := tiling_for(tile, frame.image.shape, sizes, obstacle):
-        solution = restore_in_tiles(restore, frame, tiling, options.pop("progress", None))
-    else:
-        solution = restore(frame)
+    solution = _in_tiles_or_whole(frame, psf, plan._replace(axes=axes, options=options))
 
     x, xp = frame.within_bounds(solution.x), numpy_for(solution.x, guess, seen)
     if is_traced(seen.flat) or seen.flat.any():  # such channels come back as they came
         x = xp.where(seen.flat & xp.isfinite(x), guess.astype(x.dtype), x)
     x = _transposed(x.reshape([shape[i] for i in order]), tuple(np.argsort(order).tolist()))
     return dataclasses.replace(solution, x=x)
+
+
+def _in_tiles_or_whole(frame: Frame, psf: Array, plan: Plan) -> Solution:
+    options, shape = dict(plan.options), frame.image.shape
+    obstacle = plan.obstacle or ("" if frame.x_true is None else "x_true")
+    tiling = tiling_for(plan.tile, shape, dict(zip(plan.axes, psf.shape, strict=True)), obstacle)
+    blur = Blur(psf, tiling.shape if tiling else shape, boundary=plan.boundary, axes=plan.axes)
+    A: Operator = blur
+    if not plan.obstacle and options.get("method") is None and options["prior"].is_stationary():
+        warn_of_unmeasured(blur, frame.image, frame.weights)  # a canvas does not look for them
+        A = Canvas.around(blur)
+    if tiling is None:
+        return Restorer(A, options)(frame)
+    progress = options.pop("progress", None)
+    return restore_in_tiles(Restorer(A, options), frame, tiling, plan.axes, progress)
 
 
 def _transposed(array: Array, order: Shape) -> Array:

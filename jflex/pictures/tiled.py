@@ -24,7 +24,7 @@ _MOST_THREADS = 8  # each holds a solve's memory
 
 
 def restore_in_tiles(
-    restore: Restorer, frame: Frame, tiling: Tiling, progress: bool | None
+    restore: Restorer, frame: Frame, tiling: Tiling, axes: Shape, progress: bool | None
 ) -> Solution:
     """`restore(frame)`, from overlapping tiles. If λ is to be found, a few find it first."""
     corners, search = tiling.corners, as_rule(restore.options["lam"]).validation()
@@ -43,7 +43,7 @@ def restore_in_tiles(
         tiles, poor = solved(corners), False
     else:  # the pilots and the tiles differ only in a number, so they share a compiled solve
         ask: Any = np.full((), -1, frame.image.real.dtype)
-        places = _detailed(frame, tiling, restore.axes, count)
+        places = _detailed(frame, tiling, axes, count)
         pilots = solved(places, lam=Requested(search._replace(known=ask)))
         xp = numpy_for(pilots)
         median = xp.asarray(xp.median(pilots.lam))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jflex._causes import Symptom
 from jflex._inputs import Shape
 from jflex._numerics import abs2, divide, dots, like, norm, square_root, times
-from jflex._problem import Problem
+from jflex._problem import Problem, root_weights
 from jflex.operators.convolution import crop_to_frame, extend_from_frame
 
 _SAMPLE = 16384  # residuals that a median is taken of
@@ -27,7 +27,7 @@ _AT_THE_EDGE = 1.4  # times its share of the energy, which the outer sixteenth m
 def symptom_of(problem: Problem, x: Array) -> Array:
     """A `Symptom`, which is `NONE` unless the misfit matters."""
     blurred = like(problem.unweighted(x), problem.b)
-    given = like(1, problem.b.real) if problem.weights is None else square_root(problem.weights)
+    given = root_weights(problem)
     prediction = times(given, blurred)
     root = square_root(problem.noise_weights(prediction))
     root = divide(root, norm(times(root, problem.b)))  # so no square leaves the range of floats

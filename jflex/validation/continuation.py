@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jflex._numerics import anywhere, divide, like, norm, square_root, times, unless_alone, varying
-from jflex._problem import Problem
+from jflex._problem import Problem, less_mean
 from jflex.methods.base import Method
-from jflex.methods.common import data_as_image, less_mean
+from jflex.methods.common import data_as_image
 from jflex.priors.base import evaluate
 from jflex.priors.parts import stand_in_for
 from jflex.rules.base import Rule, Validation

@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool
 
 from jflex._inputs import Shape
 from jflex._numerics import like, norm, random_bits
-from jflex._problem import Problem
-from jflex.methods.common import less_mean
+from jflex._problem import Problem, less_mean
 
 Masks = Bool[Array, "folds 2 kinds *data"]
 

@@ -7,13 +7,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jflex._numerics import anywhere, divide, eps, norm, square_root, varying
-from jflex._problem import Problem
+from jflex._problem import Problem, root_weights
 from jflex.methods.admm.grid import Grid, coupled_axes
 from jflex.methods.admm.penalties import penalties_for, stiffened
 from jflex.methods.admm.split import Split
 from jflex.methods.admm.trust import Trust
 from jflex.methods.base import Iterate, Minimiser
-from jflex.methods.common import data_as_image, first_lam, root_weights
+from jflex.methods.common import data_as_image, first_lam
 from jflex.priors.base import evaluate, transform_of
 from jflex.priors.parts import Parts, parts_of
 from jflex.rules.stopping import After, StoppingRule

@@ -7,8 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jflex._numerics import divide, like, varying
-from jflex._problem import Problem
-from jflex.methods.common import root_weights
+from jflex._problem import Problem, root_weights
 
 _RENEWAL = 3  # steps. Weights that majorise stay safe for longer, and they cost a fifth of a step
 
