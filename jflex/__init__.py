@@ -27,12 +27,14 @@ from jflex.operators.fan_beam import FanBeam
 from jflex.operators.fourier import Fourier
 from jflex.operators.parallel_beam import ParallelBeam
 from jflex.operators.stacked import stack
+from jflex.operators.varying_blur import VaryingBlur
 from jflex.priors.base import Prior, Reweighted, WeightContext
 from jflex.priors.experts import FieldOfExperts
 from jflex.priors.lp import GroupLp, Lp
 from jflex.priors.transforms import DCT, Gradient, Transform
 from jflex.priors.tv import TV
 from jflex.priors.wavelet import Wavelet
+from jflex.psfs.bead import psf_from_bead
 from jflex.rules.base import Rule
 from jflex.rules.discrepancy import Discrepancy, Secant
 from jflex.rules.gcv import GCV, WGCV
@@ -87,11 +89,13 @@ __all__ = [
     "StopContext",
     "StoppingRule",
     "Transform",
+    "VaryingBlur",
     "Wavelet",
     "WeightContext",
     "as_operator",
     "check_adjoint",
     "deblur",
+    "psf_from_bead",
     "solve",
     "stack",
 ]

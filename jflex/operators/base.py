@@ -63,7 +63,8 @@ class Operator(eqx.Module):
         return None
 
     def convolution_kernel(self) -> Array | None:
-        """The kernel, with an axis for each of x's, if A is a convolution; else None."""
+        """The kernel, with an axis for each of x's, if A is a convolution; a typical one, if A
+        is a blur that varies; else None."""
         return None
 
     def periodic_kernel(self) -> Array | None:

@@ -106,8 +106,7 @@ class Blur(ComplexLinear):
         return b == 0 if has_cliffs(b, np.asarray(self.psf), self.axes) else None
 
     def likely_faults(self) -> tuple[str, ...]:
-        scene = "if the scene goes on past the frame, pass boundary='unknown', or use jflex.deblur"
-        return FAULTS_OF_A_PICTURE + (() if self.boundary == "unknown" else (AtTheEdge(scene),))
+        return faults_of_a_blur(self.boundary)
 
     def convolution_kernel(self) -> Array:
         kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
@@ -118,6 +117,12 @@ class Blur(ComplexLinear):
 
     def for_many_products(self) -> Operator:
         return convolution(self.convolution_kernel(), self.out_shape, self.boundary)
+
+
+def faults_of_a_blur(boundary: str) -> tuple[str, ...]:
+    """`likely_faults` for a blur with this boundary."""
+    scene = "if the scene goes on past the frame, pass boundary='unknown', or use jflex.deblur"
+    return FAULTS_OF_A_PICTURE + (() if boundary == "unknown" else (AtTheEdge(scene),))
 
 
 @eqx.filter_jit

@@ -1,0 +1,1 @@
+"""Where a PSF comes from: a picture of a bead, or the blurred photograph itself. All is NumPy."""
