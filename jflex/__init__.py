@@ -35,6 +35,7 @@ from jflex.priors.transforms import DCT, Gradient, Transform
 from jflex.priors.tv import TV
 from jflex.priors.wavelet import Wavelet
 from jflex.psfs.bead import psf_from_bead
+from jflex.psfs.blind import estimate_psf
 from jflex.rules.base import Rule
 from jflex.rules.discrepancy import Discrepancy, Secant
 from jflex.rules.gcv import GCV, WGCV
@@ -95,6 +96,7 @@ __all__ = [
     "as_operator",
     "check_adjoint",
     "deblur",
+    "estimate_psf",
     "psf_from_bead",
     "solve",
     "stack",

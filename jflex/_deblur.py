@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jflex._data import as_pair, as_weights, unmask
 from jflex._inputs import Shape, as_array, broadcasts, is_traced, numpy_for
-from jflex._solution import Solution
+from jflex._solution import Solution, with_estimate
 from jflex._solve import check_choices
 from jflex.loop.sharding import call_with_automatic_sharding
 from jflex.pictures.axes import aligned
@@ -20,18 +20,20 @@ from jflex.pictures.planning import Plan, obstacle_to_reshaping
 from jflex.pictures.restoring import by_channels, restored
 from jflex.pictures.srgb import Srgb
 from jflex.pictures.stains import are_stains
+from jflex.psfs.blind import FAULTS_OF_AN_ESTIMATE, estimated
+from jflex.rules.held_out import HeldOut
 
 
 def deblur(
     image: ArrayLike,
-    psf: ArrayLike,
+    psf: ArrayLike | None = None,
     *,
     channel_axis: int | None = None,
     srgb: bool = False,
     tile: int | bool | None = None,
     **options: Any,
 ) -> Solution:
-    """Undo a known blur, with nothing to tune.
+    """Undo a blur, known or not, with nothing to tune.
 
     This is `solve` by `ADMM`, with an unknown boundary, `Outliers` and total variation. For a
     picture the pretrained `FieldOfExperts` joins for the last few steps. It ignores pixels that
@@ -45,7 +47,8 @@ def deblur(
         psf: The blur, with an axis for each of the image's but the channels, and its centre at
             index `size // 2`. It is scaled to sum to 1. With `channel_axis` it may have that axis
             too. Each channel is then restored alone, with its own PSF and its own λ, and the
-            solution's `lam` is their median.
+            solution's `lam` is their median. With None, `estimate_psf` finds it in a picture, and
+            the solution's `psf` holds it. That cannot run under `jit`.
         channel_axis: The axis of colours, bands or stains. Alpha is one more of them. With None,
             an image with one axis more than the PSF has its channels last or first, if that axis
             is at most 4 long. Spare axes of length 1 are ignored. With no `prior`, `lam` or `srgb`,
@@ -65,8 +68,10 @@ def deblur(
             pixels, and `bounds`, even if None, that of the floor. `progress` counts tiles if there
             are any, and in a terminal it does so unasked.
     """
-    source, (image, kept), psf = image, unmask("image", image), as_array("psf", psf)
     check_choices(*map(options.get, ("prior", "method", "noise")))
+    if psf is None:
+        return _blind(image, channel_axis, srgb, options | {"tile": tile})
+    source, (image, kept), psf = image, unmask("image", image), as_array("psf", psf)
     psf = numpy_for(psf).asarray(psf)
     psf, axes = aligned(psf, image.shape, channel_axis, options.get("prior") is not None)
     psf, coding = _normalised(psf, axes), Srgb.of(source, image, axes) if srgb else None
@@ -90,6 +95,18 @@ def deblur(
 
     solution = call_with_automatic_sharding(solved, image, options)
     return solution if is_traced(solution.x) else jax.device_put(solution)
+
+
+def _blind(image: Any, channel_axis: int | None, srgb: bool, options: dict[str, Any]) -> Solution:
+    weights = as_weights(options.get("weights"), None, np.shape(image))
+    known = (
+        image if weights is None or is_traced(weights) else np.ma.masked_where(weights == 0, image)
+    )
+    psf, remark, safety = estimated(known, None, channel_axis, srgb)
+    if options.get("lam") is None and safety is not None:
+        options["lam"] = HeldOut(safety=safety)
+    solution = deblur(image, psf, channel_axis=channel_axis, srgb=srgb, **options)
+    return with_estimate(solution, jax.device_put(psf), remark, FAULTS_OF_AN_ESTIMATE)
 
 
 def _frame_of(image: Array, kept: Any, options: dict[str, Any]) -> Frame:

@@ -69,6 +69,7 @@ class Advice:
     cures: dict[Status, str] = dataclasses.field(default_factory=dict, compare=False)
     causes: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # of a poor fit
     symptom: Any = dataclasses.field(default=Symptom.MISFIT, compare=False)  # read only if need be
+    remark: str = dataclasses.field(default="", compare=False)  # holds whatever the status
 
     def after(self, status: Status) -> str:
         if status == Status.POOR_FIT and self.causes:
@@ -132,6 +133,7 @@ class Solution(eqx.Module):
         residual_norm: ‖Ax − b‖.
         history: A `History`.
         basis: A `Decomposition` if `keep_basis` was set, else None.
+        psf: The PSF that `deblur` estimated, if it was given none; else None.
     """
 
     x: Array
@@ -142,9 +144,10 @@ class Solution(eqx.Module):
     history: History
     basis: Decomposition | None
     _advice: Advice = eqx.field(static=True, default=Advice(), repr=False)
+    psf: Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_advice": Advice()} | state)
+        self.__dict__.update({"_advice": Advice(), "psf": None} | state)
 
     @property
     def message(self) -> str:
@@ -161,7 +164,7 @@ class Solution(eqx.Module):
         steps = f"{self.steps} step{'' if self.steps == 1 else 's'}"
         status = Status(int(self.status))
         text = _MESSAGES[status].format(steps=steps, residual=f"{self.residual_norm:.4g}")
-        return f"{text} {self._advice.after(status)}".rstrip()
+        return " ".join(filter(None, (self._advice.remark, text, self._advice.after(status))))
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray) and not any(
@@ -185,3 +188,9 @@ def with_advice(
     outlive its trace, so the causes then keep their usual order."""
     advice = Advice(cures, causes, Symptom.MISFIT if is_traced(symptom) else symptom)
     return dataclasses.replace(solution, _advice=advice)
+
+
+def with_estimate(solution: Solution, psf: Array, remark: str, causes: tuple[str, ...]) -> Solution:
+    """`solution`, with the PSF that was estimated for it, and what its message must say of that."""
+    advice = dataclasses.replace(solution._advice, remark=remark, causes=causes)
+    return dataclasses.replace(solution, psf=psf, _advice=advice)

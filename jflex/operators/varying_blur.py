@@ -184,15 +184,13 @@ class _Patched(ComplexLinear):
     """
 
     blur: VaryingBlur
-    transfers: Array | None = None  # a single product is faster if it makes each when it needs it
+    transfers: Array | None  # a single product is faster if it makes each when it needs it
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
 
-    @property
-    def in_shape(self) -> Shape:
-        return self.blur.in_shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.blur.out_shape
+    def __init__(self, blur: VaryingBlur, transfers: Array | None = None) -> None:
+        self.blur, self.transfers = blur, transfers
+        self.in_shape, self.out_shape = blur.in_shape, blur.out_shape
 
     def __call__(self, x: ArrayLike) -> Array:
         return on_parts(lambda x: self._filter(self._extend(x), adjoint=False), jnp.asarray(x))

@@ -20,7 +20,7 @@ def aligned(psf: Array, shape: Shape, channel_axis: Any, own_prior: bool) -> tup
     With `own_prior` the caller has chosen a prior, which keeps any axis that the PSF has.
     """
     shapes = f"image has shape {shape} and psf has shape {psf.shape}"
-    channel = None if channel_axis is None else _as_axis(channel_axis, shape)
+    channel = None if channel_axis is None else as_axis(channel_axis, shape)
     axes = [axis for axis in range(len(shape)) if axis != channel]
     if channel is not None and psf.ndim == len(shape):
         if psf.shape[channel] not in (1, shape[channel]):
@@ -49,7 +49,8 @@ def aligned(psf: Array, shape: Shape, channel_axis: Any, own_prior: bool) -> tup
     return psf, tuple(sizes)
 
 
-def _as_axis(channel_axis: Any, shape: Shape) -> int:
+def as_axis(channel_axis: Any, shape: Shape) -> int:
+    """`channel_axis`, checked and counted from the front."""
     ndim = len(shape)
     if not isinstance(channel_axis, int | np.integer) or not -ndim <= channel_axis < ndim:
         raise ValueError(

@@ -1,0 +1,50 @@
+"""Turns down the parts of a picture that would mislead the search for its PSF, or drown the rest.
+
+A clipped light has sharp edges whatever the blur, and one lamp can hold more contrast than all of a
+night scene. So the gradients are scaled by a gain, and the picture is put together again from them
+(Fattal and others 2002). The gain changes slowly, so the result has nearly the same blur.
+"""
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage
+
+from jflex.psfs.patches import Picture, noise_of
+
+_LAMP = 3  # times the level that nine pixels in ten lie below
+
+
+def near_lamps(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Where a pixel is close to one that is unusable, or is far brighter than the picture."""
+    lamps = ~usable | (values > _LAMP * np.quantile(values[::2, ::2], 0.9))
+    return ndimage.maximum_filter(lamps, 4 * _nearness(values) + 1)
+
+
+def levelled(values: np.ndarray, muted: np.ndarray) -> Picture:
+    """The picture with its contrast evened out, and hardly any left where it is `muted`."""
+    down = np.diff(values, axis=0, append=values[-1:])
+    across = np.diff(values, axis=1, append=values[:, -1:])
+    gain = 1 - 0.99 * _smoothed(muted, _nearness(values) + 1)
+    power = _smoothed(gain**2 * (down**2 + across**2), 4 * _nearness(values) - 1)
+    gain /= np.sqrt(1 + power / power.mean())
+    values = _integrated(gain * down, gain * across)
+    return Picture(values, noise_of(values))
+
+
+def _nearness(values: np.ndarray) -> int:
+    """About the radius of a shake, which spans more pixels in a larger picture."""
+    return max(8, min(values.shape) // 100)
+
+
+def _smoothed(values: np.ndarray, size: int) -> np.ndarray:
+    once = ndimage.uniform_filter(values, size, np.float32)
+    return np.maximum(ndimage.uniform_filter(once, size), 0)
+
+
+def _integrated(down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """The picture whose gradients are nearest to these."""
+    sources = np.roll(down, 1, 0) - down + np.roll(across, 1, 1) - across
+    waves = (np.linspace(0, np.pi / 2, n, False, dtype=np.float32) for n in sources.shape)
+    laplacian = np.add.outer(*(4 * np.sin(wave) ** 2 for wave in waves))
+    laplacian[0, 0] = np.inf
+    return scipy.fft.idctn(scipy.fft.dctn(sources) / laplacian)
