@@ -1,4 +1,4 @@
-"""Make the four pictures that the manual opens with, from simulated data.
+"""Make the manual's pictures, from simulated data.
 
 python benchmarks/gallery.py docs/gallery
 """
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import sigpy.mri
 from PIL import Image
-from scipy import ndimage, signal
+from scipy import ndimage, signal, special
 from skimage import data, transform
 
 import jflex
@@ -24,6 +24,31 @@ def photograph(rng: np.random.Generator) -> Pair:
     image = signal.convolve(scene, psf[..., None], "valid")[:SIDE, 10 : 10 + SIDE]
     image += 0.01 * rng.standard_normal(image.shape)
     return image, jflex.deblur(image, psf).x
+
+
+def blind(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """A shake that wanders, the result, and the true PSF above the one that was found."""
+    path = ndimage.gaussian_filter1d(rng.normal(0, 1, (2, 400)), 25).cumsum(axis=1)
+    path = (path - path.mean(axis=1, keepdims=True)) * 14 / np.ptp(path, axis=1).max()
+    psf = np.histogram2d(*path, 96, [(-12.5, 11.5)] * 2)[0]
+    psf = transform.downscale_local_mean(ndimage.gaussian_filter(psf, 1.5), 4)
+    image = signal.convolve(data.astronaut() / 255, psf[..., None] / psf.sum(), "valid")
+    image += 0.005 * rng.standard_normal(image.shape)
+    solution = jflex.deblur(image)
+    found = np.pad(solution.psf, 12)
+    found = found[tuple(slice(n // 2 - 12, n // 2 + 12) for n in found.shape)]
+    psfs = np.kron(np.vstack([psf / psf.max(), found / found.max()]), np.ones((4, 4)))
+    part = np.s_[20 : 20 + SIDE, 120 : 120 + SIDE]
+    return image[part], solution.x[part], np.dstack([psfs] * 3)
+
+
+def bead(rng: np.random.Generator) -> Pair:
+    """A noisy bead that is off-centre and on an offset, and its PSF. Faint light is brightened."""
+    radii = np.hypot(*np.ix_(np.arange(48) - 19.4, np.arange(48) - 28.7)) / 1.5
+    counts = rng.poisson(1500 * (2 * special.j1(radii) / radii) ** 2) + rng.normal(100, 5, (48, 48))
+    psf = np.pad(jflex.psf_from_bead(counts), 24)
+    psf = psf[tuple(slice(n // 2 - 24, n // 2 + 24) for n in psf.shape)]
+    return tuple(np.kron((a / a.max()) ** 0.4, np.ones((4, 4))) for a in (counts, psf))
 
 
 def microscopy(rng: np.random.Generator) -> Pair:
@@ -59,7 +84,7 @@ def mri(rng: np.random.Generator) -> Pair:
 
 
 if __name__ == "__main__":
-    for make in (photograph, microscopy, ct, mri):
+    for make in (photograph, blind, bead, microscopy, ct, mri):
         pair = np.concatenate(make(np.random.default_rng(0)), axis=1).clip(0, 1)
         file = Path(sys.argv[1]) / f"{make.__name__}.jpg"
         Image.fromarray(np.uint8(255 * pair + 0.5)).save(file, quality=90)

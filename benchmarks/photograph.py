@@ -1,6 +1,6 @@
 """Deblur one large photograph in a fresh process, so that compilation and memory count.
 
-    python benchmarks/photograph.py default|lucy HEIGHT WIDTH CHANNELS CALLS
+    python benchmarks/photograph.py default|blind|lucy HEIGHT WIDTH CHANNELS CALLS
 
 It prints the peak memory in GB, the PSNR, and the seconds of each call.
 """
@@ -21,6 +21,7 @@ PSF = jflex.problems.disk_psf(4).astype("f4")
 
 WAYS = {
     "default": lambda image: np.asarray(jflex.deblur(image, PSF).x),
+    "blind": lambda image: np.asarray(jflex.deblur(image).x),
     "lucy": lambda image: lucy(image, PSF),
 }
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import ArrayLike
 from scipy import ndimage
-from scipy.interpolate import make_interp_spline
 
 from jflex._inputs import as_numbers, warn
 from jflex.operators.blur import MOST_CHANNELS
@@ -192,7 +192,9 @@ def _joined_to(peak: tuple[Any, ...], light: np.ndarray) -> np.ndarray:
 def _rebinned(psf: np.ndarray, axis: int, centre: float, step: float) -> np.ndarray:
     """The light in pixels `step` wide, of which the middle one lies on `centre`."""
     psf = np.pad(np.moveaxis(psf, axis, 0), [(3, 3)] + [(0, 0)] * (psf.ndim - 1))
-    so_far = make_interp_spline(np.arange(len(psf)) - 2.5, psf.cumsum(axis=0), k=5)
+    so_far = scipy.interpolate.make_interp_spline(
+        np.arange(len(psf)) - 2.5, psf.cumsum(axis=0), k=5
+    )
     reach = int(max(centre + 1, len(psf) - 6 - centre) / step + 1)
     edges = centre + step * (np.arange(-reach, reach + 2) - 0.5)
     return np.moveaxis(np.diff(so_far(edges.clip(-2.5, len(psf) - 3.5)), axis=0), 0, axis)

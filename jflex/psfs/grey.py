@@ -13,7 +13,7 @@ from jflex.pictures.survey import survey
 from jflex.psfs.inputs import on_host
 
 _LUMINANCE = (0.2126, 0.7152, 0.0722)  # a JPEG keeps this sharp, and blurs its colours further
-_SPECK = 0.25  # of the range: a pixel that stands this far from its neighbours is a fault
+_SPECK = 0.25  # of the range: a lone pixel that stands this far from its neighbours is faulty
 
 
 def grey_picture(image: Any, channel_axis: int | None, srgb: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -29,8 +29,9 @@ def grey_picture(image: Any, channel_axis: int | None, srgb: bool) -> tuple[np.n
     shares = _LUMINANCE if coding and len(planes) == 3 else np.ones(len(planes))
     for plane, share in zip(planes, shares, strict=True):
         seen = survey(plane, None, (0, 1), find_clipped=True)
-        sound = np.abs(plane - seen.smoothed) < _SPECK * np.ptp(seen.smoothed)
-        mended: Any = np.where(sound, plane, seen.smoothed)
+        far = np.abs(plane - seen.smoothed) > _SPECK * np.ptp(seen.smoothed)
+        alone = ndimage.uniform_filter(far, 5, np.float32) < 1.5 / 5**2  # and so in no thin streak
+        mended: Any = np.where(np.isnan(plane) | (far & alone), seen.smoothed, plane)
         grey += share * (coding.decoded(mended) if coding else mended)
         usable &= ndimage.grey_closing(seen.weights, 2)  # a lone pixel has been mended
     return ((grey - grey.min()) / (np.ptp(grey) or 1)).astype(np.float32), usable

@@ -3,42 +3,59 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from scipy import ndimage
 
 from jflex._inputs import Shape
-from jflex.psfs.kernels import boxed, normalised
+from jflex.psfs.kernels import boxed, cleaned
 
-_MOST = 8
 _LEVELS = (0.3, 0.1, 0.03, 0.01)  # of the brightest light, at which lights are looked for
-_DARK = 0.15  # of a light's peak: all around it must be darker than this
+_BRIGHTEST = 10  # lights at each level are compared
+_DARK = 0.25  # of a light's peak: all around it must be darker than this
+_ALIKE = 0.85  # the correlation of two lights that drew one shape
+_RIM = 3  # pixels around a light
 
 
 def streaks(values: np.ndarray, usable: np.ndarray, reach: Shape) -> Iterator[np.ndarray]:
-    """The longest unclipped lights on a dark ground that go at most `reach` from their centres."""
-    ground, found = float(np.median(values[::2, ::2])), {}
+    """Shapes that three or more unclipped lights draw alike. One alone may be the moon."""
+    ground = float(np.median(values[::2, ::2]))
     for level in _LEVELS:
         bright = values > ground + level * (1 - ground)
-        if bright.mean() > 0.2:
-            break
-        labels = ndimage.label(bright, np.ones((3, 3)))[0]
-        for label, box in enumerate(ndimage.find_objects(labels), 1):
-            sides = [part.stop - part.start for part in box]
-            inside = all(
-                p.start > 2 and p.stop < n - 2 for p, n in zip(box, values.shape, strict=True)
-            )
-            if inside and max(sides) > 4 and all(np.less_equal(sides, 2 * np.array(reach))):
-                wider = tuple(slice(part.start - 3, part.stop + 3) for part in box)
-                light = _alone(values[wider], labels[wider] == label)
-                if light is not None and usable[wider].all():
-                    found[light.sum(), label] = light
-    for light in sorted(found.values(), key=lambda light: -np.hypot(*light.shape))[:_MOST]:
-        yield boxed(normalised(light), reach)
+        if bright.mean() > 0.2:  # these are no longer lights on a dark ground
+            return
+        lights = sorted(_lights(values, usable, bright, reach), key=np.sum)[-_BRIGHTEST:]
+        groups = (
+            [p for one in lights if (p := _laid_on(model, one)) is not None] for model in lights
+        )
+        if len(alike := max(groups, key=len, default=[])) >= 3:
+            yield boxed(cleaned(np.median(alike, axis=0), 0.03), reach)
 
 
-def _alone(values: np.ndarray, core: np.ndarray) -> np.ndarray | None:
-    """A light, less the ground around it; or None if that ground is not dark."""
-    own = ndimage.binary_dilation(core)
-    around = values[ndimage.binary_dilation(own, iterations=2) & ~own]
-    if np.quantile(around, 0.9) > _DARK * values[core].max():
+def _lights(
+    values: np.ndarray, usable: np.ndarray, bright: np.ndarray, reach: Shape
+) -> Iterator[np.ndarray]:
+    """Each one that has dark all around it, less that ground."""
+    labels = ndimage.label(bright, np.ones((3, 3)))[0]
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        sides = [part.stop - part.start for part in box]
+        if max(sides) < 5 or any(side > 2 * most for side, most in zip(sides, reach, strict=True)):
+            continue
+        box = tuple(slice(part.start - _RIM, part.stop + _RIM) for part in box)
+        if values[box].shape != tuple(side + 2 * _RIM for side in sides) or not usable[box].all():
+            continue
+        own = ndimage.binary_dilation(labels[box] == label)
+        light, around = values[box], ndimage.binary_dilation(own, iterations=_RIM - 1) & ~own
+        light = light - np.median(light[around])
+        if light[around].max() < _DARK * light[own].max():
+            yield np.where(own, np.maximum(light, 0), 0)
+
+
+def _laid_on(model: np.ndarray, light: np.ndarray) -> np.ndarray | None:
+    """The light, of norm 1 and moved to where it matches the model; or None if it does not."""
+    light = light / np.linalg.norm(light)
+    matches = scipy.signal.fftconvolve(light, np.flip(model)) / np.linalg.norm(model)
+    if matches.max() < _ALIKE:
         return None
-    return np.where(own, np.maximum(values - np.median(around), 0), 0)
+    top, left = np.unravel_index(matches.argmax(), matches.shape)
+    padded = np.pad(light, [(size - 1, size - 1) for size in model.shape])
+    return padded[top : top + model.shape[0], left : left + model.shape[1]]

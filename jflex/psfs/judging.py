@@ -1,0 +1,90 @@
+"""Chooses a picture's PSF among several proposals, or none of them.
+
+The edges propose a PSF of any shape, the cepstrum a disc and a line, and lone lights their streaks.
+The power spectrum then judges between those and no blur at all.
+"""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from jflex._inputs import Shape
+from jflex.psfs.alternation import from_edges
+from jflex.psfs.kernels import boxed, cleaned, point
+from jflex.psfs.levelling import levelled, near_lamps
+from jflex.psfs.patches import Picture
+from jflex.psfs.shapes import simple_shapes
+from jflex.psfs.spectrum import Spectrum
+from jflex.psfs.streaks import streaks
+
+_SMALLEST_PICTURE = 32
+_CUTS = (0, 0.05, 0.1, 0.2)  # of the peak: a scene's own soft edges leave a haze around the PSF
+_MOST_PIECES = 8  # a PSF whose bright part falls into more is a pattern of the scene
+# Shares of a PSF's light in 3 × 3 pixels. Above the first, the edges are surely sharp. Above the
+# second, the PSF is no wider than a good lens's own.
+_SURELY_SHARP, _SHARP = 0.85, 0.7
+# Evidence is in nats for each frequency. Real shakes give 0.05 or more.
+_LEAST_EVIDENCE, _AMPLE_EVIDENCE = 0.003, 0.02
+_LUCK = 25  # the free numbers that the search for the best of many shapes is worth
+_CLEARLY = 1.2  # the ratio of two gains that is more than a change of contrast makes
+
+
+class Finding(enum.Enum):
+    NOTHING = enum.auto()
+    SHARP = enum.auto()
+    DOUBTFUL = enum.auto()
+    BLUR = enum.auto()
+
+
+class Judgement(NamedTuple):
+    finding: Finding
+    psf: np.ndarray
+    evidence: float = 0
+
+
+def judged(values: np.ndarray, usable: np.ndarray, reach: Shape) -> Judgement:
+    """For a grey picture, whose PSF goes at most `reach` pixels from its centre."""
+    if min(values.shape) < _SMALLEST_PICTURE or not values.any():
+        return Judgement(Finding.NOTHING, point())
+    drawn, lamps = list(streaks(values, usable, reach)), near_lamps(values, usable)
+    first = _best(levelled(values, lamps), reach, drawn)
+    if first.evidence > _AMPLE_EVIDENCE or not lamps.any():
+        return first
+    second = _best(levelled(values, np.zeros_like(lamps)), reach, drawn)  # only lights may show
+    return max(first, second, key=lambda one: (one.evidence, one.finding != Finding.NOTHING))
+
+
+def fits_better(psf: np.ndarray, *pictures: tuple[np.ndarray, np.ndarray]) -> bool:
+    """Whether the PSF explains the first of two grey pictures clearly better than the second."""
+    even = (levelled(values, near_lamps(values, usable)) for values, usable in pictures)
+    first, second = (Spectrum(one.best_patches(max(psf.shape))).gain(psf) for one in even)
+    return first > max(_CLEARLY * second, _AMPLE_EVIDENCE)
+
+
+def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
+    free = from_edges(picture, reach)
+    if _core(free) > _SURELY_SHARP and not drawn:
+        return Judgement(Finding.SHARP, point())
+
+    spectrum = Spectrum(picture.best_patches(2 * max(reach)))
+    # A fitted pixel is charged what it would gain by chance; but less in a thin path than in a
+    # cloud, since a camera moves along a path.
+    fitted = [boxed(cleaned(free, cut), reach) for cut in _CUTS]
+    proposals = [(psf, np.count_nonzero(psf) ** 2 / psf.size) for psf in fitted]
+    proposals += [(psf, 0) for psf in (*simple_shapes(spectrum, reach), *drawn)]
+    gains = [spectrum.gain(psf) - (count + _LUCK) * spectrum.chance for psf, count in proposals]
+    psf, evidence = proposals[np.argmax(gains)][0], float(max(gains))
+
+    if _core(psf if evidence > _LEAST_EVIDENCE else free) > _SHARP:
+        return Judgement(Finding.SHARP, point())
+    if not evidence > _LEAST_EVIDENCE:
+        return Judgement(Finding.NOTHING, point())
+    pieces = ndimage.label(psf > 0.2 * psf.max(), np.ones((3, 3)))[1]
+    return Judgement(Finding.DOUBTFUL if pieces > _MOST_PIECES else Finding.BLUR, psf, evidence)
+
+
+def _core(psf: np.ndarray) -> float:
+    """The largest share of its light, less its haze, that any 3 × 3 pixels hold."""
+    return float(9 * ndimage.uniform_filter(np.pad(cleaned(psf, 0.1), 1), 3, mode="constant").max())
