@@ -72,7 +72,7 @@ def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
     # A fitted pixel is charged what it would gain by chance; but less in a thin path than in a
     # cloud, since a camera moves along a path.
     fitted = [boxed(cleaned(free, cut), reach) for cut in _CUTS]
-    proposals = [(psf, np.count_nonzero(psf) ** 2 / psf.size) for psf in fitted]
+    proposals = [(psf, int(np.count_nonzero(psf)) ** 2 / psf.size) for psf in fitted]
     proposals += [(psf, 0) for psf in (*simple_shapes(spectrum, reach), *drawn)]
     gains = [spectrum.gain(psf) - (count + _LUCK) * spectrum.chance for psf, count in proposals]
     psf, evidence = proposals[np.argmax(gains)][0], float(max(gains))
