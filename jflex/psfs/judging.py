@@ -21,10 +21,11 @@ from jflex.psfs.streaks import streaks
 
 _SMALLEST_PICTURE = 32
 _CUTS = (0, 0.05, 0.1, 0.2)  # of the peak: a scene's own soft edges leave a haze around the PSF
-_MOST_PIECES = 8  # a PSF whose bright part falls into more is a pattern of the scene
+_KEPT_FOR_A_PIECE = 0.88
+_MOST_PIECES = 5  # a PSF whose bright part falls into more is a pattern of the scene
 # Shares of a PSF's light in 3 × 3 pixels. Above the first, the edges are surely sharp. Above the
 # second, the PSF is no wider than a good lens's own.
-_SURELY_SHARP, _SHARP = 0.85, 0.7
+_SURELY_SHARP, _SHARP = 0.85, 2 / 3
 # Evidence is in nats for each frequency. Real shakes give 0.05 or more.
 _LEAST_EVIDENCE, _AMPLE_EVIDENCE = 0.003, 0.02
 _LUCK = 25  # the free numbers that the search for the best of many shapes is worth
@@ -69,20 +70,35 @@ def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
         return Judgement(Finding.SHARP, point())
 
     spectrum = Spectrum(picture.best_patches(2 * max(reach)))
-    # A fitted pixel is charged what it would gain by chance; but less in a thin path than in a
-    # cloud, since a camera moves along a path.
     fitted = [boxed(cleaned(free, cut), reach) for cut in _CUTS]
-    proposals = [(psf, int(np.count_nonzero(psf)) ** 2 / psf.size) for psf in fitted]
-    proposals += [(psf, 0) for psf in (*simple_shapes(spectrum, reach), *drawn)]
-    gains = [spectrum.gain(psf) - (count + _LUCK) * spectrum.chance for psf, count in proposals]
-    psf, evidence = proposals[np.argmax(gains)][0], float(max(gains))
+    given = [*simple_shapes(spectrum, reach), *drawn]
+    gains = [_discounted(spectrum, psf) for psf in fitted]
+    if gains[0] < 0:  # the fit has run away into the scene, and no cut of it is a blur
+        gains = [gains[0]] * len(fitted)
+    gains += map(spectrum.gain, given)
+    psf, evidence = (fitted + given)[np.argmax(gains)], max(gains) - _LUCK * spectrum.chance
 
     if _core(psf if evidence > _LEAST_EVIDENCE else free) > _SHARP:
         return Judgement(Finding.SHARP, point())
     if not evidence > _LEAST_EVIDENCE:
         return Judgement(Finding.NOTHING, point())
-    pieces = ndimage.label(psf > 0.2 * psf.max(), np.ones((3, 3)))[1]
-    return Judgement(Finding.DOUBTFUL if pieces > _MOST_PIECES else Finding.BLUR, psf, evidence)
+    doubtful = _pieces(psf > 0.2 * psf.max()) > _MOST_PIECES
+    return Judgement(Finding.DOUBTFUL if doubtful else Finding.BLUR, psf, evidence)
+
+
+def _discounted(spectrum: Spectrum, psf: np.ndarray) -> float:
+    """The gain of a PSF that was fitted to the picture, and so to the scene's own spectrum too.
+
+    A camera moves along one path. So each pixel is charged what it would gain by chance, but less
+    in a thin path than in a cloud; and each further piece costs a share of the gain.
+    """
+    count, gain = int(np.count_nonzero(psf)), spectrum.gain(psf)
+    kept = _KEPT_FOR_A_PIECE ** (_pieces(psf > 0) - 1)
+    return min(gain, kept * gain) - count**2 / psf.size * spectrum.chance
+
+
+def _pieces(mask: np.ndarray) -> int:
+    return int(ndimage.label(mask, np.ones((3, 3)))[1])
 
 
 def _core(psf: np.ndarray) -> float:

@@ -34,9 +34,10 @@ def normalised(kernel: np.ndarray) -> np.ndarray:
 
 
 def enlarged(kernel: np.ndarray, factor: float) -> np.ndarray:
-    """On pixels that are `factor` times smaller."""
+    """On pixels that are `factor` times smaller, of which one lies on its centre of mass."""
     rows, columns = (
-        _tents(size // 2, _offsets(int((size // 2 + 1) * factor)) / factor) for size in kernel.shape
+        _tents(size // 2, _offsets(int((size // 2 + 2) * factor)) / factor + centre - round(centre))
+        for size, centre in zip(kernel.shape, ndimage.center_of_mass(kernel), strict=True)
     )
     return normalised(rows.T @ kernel @ columns)
 

@@ -12,6 +12,7 @@ from scipy import ndimage
 from jflex.psfs.patches import Picture, noise_of
 
 _LAMP = 3  # times the level that nine pixels in ten lie below
+_STRIPED = 6  # the most that averaging over 4 × 4 pixels takes from the slopes' power at an edge
 
 
 def near_lamps(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -24,8 +25,16 @@ def levelled(values: np.ndarray, muted: np.ndarray) -> Picture:
     """The picture with its contrast evened out, and hardly any left where it is `muted`."""
     down = np.diff(values, axis=0, append=values[-1:])
     across = np.diff(values, axis=1, append=values[:, -1:])
-    gain = 1 - 0.99 * _smoothed(muted, _nearness(values) + 1)
-    power = _smoothed(gain**2 * (down**2 + across**2), 4 * _nearness(values) - 1)
+    near, squares = _nearness(values), down**2 + across**2
+    gain = 1 - 0.99 * _smoothed(muted, near + 1)
+
+    # The slopes of fine stripes cancel over a few pixels, and those of an edge do not.
+    lasting = _smoothed(sum(ndimage.uniform_filter(s, 4) ** 2 for s in (down, across)), near + 1)
+    gain /= np.maximum(
+        _smoothed(squares, near + 1) / (lasting + noise_of(values) ** 2) / _STRIPED, 1
+    )
+
+    power = _smoothed(gain**2 * squares, 4 * near - 1)
     gain /= np.sqrt(1 + power / power.mean())
     values = _integrated(gain * down, gain * across)
     return Picture(values, noise_of(values))

@@ -75,6 +75,18 @@ def test_it_says_when_there_is_nothing_to_go_on(image):
         assert estimate_psf(image).tolist() == [[1]]
 
 
+@pytest.mark.slow
+def test_fine_stripes_are_not_taken_for_a_blur():
+    assert estimate_psf(np.load(data_file("set12.npz"))["09"]).size == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:No blur could")
+def test_the_joints_of_a_wall_are_not_taken_for_a_blur():
+    psf = np.load(data_file("shake.npz"))["1_2/psf"]
+    assert max(estimate_psf(shake(cases.grey("brick", 300), psf, 0.005)).shape) < 35
+
+
 def test_layout_units_alpha_and_faults_do_not_change_it():
     image = shake(data.astronaut()[30:190, 130:290] / 255, hook(9))
     psf, faulty = estimate_psf(image), image.copy()
