@@ -10,6 +10,7 @@ import numpy as np
 
 import jflex
 from jflex import problems
+from jflex.cli import main as command
 
 
 def main() -> None:
@@ -53,4 +54,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    if sys.argv[1:] and sys.argv[1] in command.COMMANDS:  # for when `jflex` is not on the path
+        sys.exit(command.main())
     main()

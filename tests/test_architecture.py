@@ -12,7 +12,7 @@ PARTS = [
     *("_inputs", "_shapes", "_numerics", "_closures", "_causes", "_solution"),
     *("operators", "priors", "noise"),
     *("_problem", "krylov", "rules", "methods", "loop", "validation", "_data", "_pose", "_solve"),
-    *("pictures", "psfs", "_deblur", "__init__", "problems", "plot", "__main__"),
+    *("pictures", "psfs", "_deblur", "__init__", "problems", "plot", "cli", "__main__"),
 ]
 # Where arguments come in, they are checked against the base classes that users derive from.
 CHECKS_OF_ARGUMENTS = {

@@ -1,0 +1,79 @@
+"""What every format's reader gives, and every writer takes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+UNKNOWN = "Q"  # the letter of an axis that the file does not name
+
+
+class Refusal(Exception):
+    """Why a file cannot be done, as a sentence that follows its name."""
+
+
+class Storage(NamedTuple):
+    """How a file holds values: as `zero + scale * number`, with the number `blank` for none."""
+
+    dtype: np.dtype
+    scale: float = 1
+    zero: float = 0
+    blank: int | None = None
+
+    def numbers(self, values: np.ndarray) -> tuple[np.ndarray, int]:
+        """The numbers to store, and how many of them were clipped."""
+        if (self.scale, self.zero) != (1, 0):
+            values = (values.astype(float) - self.zero) / self.scale
+        if self.dtype.kind == "f":
+            low, high = float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
+            outside = np.isfinite(values) & (np.abs(values) > np.float64(high))
+            held = np.where(outside, np.sign(values) * np.float64(high), values)
+            return held.astype(self.dtype), int(outside.sum())
+        low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
+        low, high = low + (self.blank == low), high - (self.blank == high)
+        whole = np.rint(values, dtype=float if self.dtype.itemsize > 2 else np.float32)
+        clipped = int(((whole < low) | (whole > high)).sum())
+        whole = np.nan_to_num(whole.clip(low, high), copy=False, nan=self.blank or 0)
+        return whole.astype(self.dtype), clipped
+
+
+@dataclasses.dataclass(frozen=True)
+class Picture:
+    """An array in a file, of which nothing but the header has been read.
+
+    Attributes:
+        axes: A letter for each axis: T is time, C a stain or band, Z depth, Y and X the plane, and
+            S the colours of a photograph.
+        read: Gives the part of the array at these indices of its first axes.
+        spacing: The voxel's size in micrometres, along those of Z, Y and X that have one.
+        alpha: Whether the last of the colours is opacity.
+        storage: How its own format holds the values, if not just as `dtype`.
+        metadata: What the writers may carry over, under names that they know.
+        notes: What the user must be told of how it was read.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    axes: str
+    read: Callable[[tuple[int, ...]], np.ndarray]
+    srgb: bool = False
+    spacing: dict[str, float] = dataclasses.field(default_factory=dict)
+    alpha: bool = False
+    storage: Storage | None = None
+    metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def length(self, letter: str) -> int:
+        """Of the axis with this letter, or 1 if there is none."""
+        return self.shape[self.axes.index(letter)] if letter in self.axes else 1
+
+
+def in_memory(array: np.ndarray, axes: str, **fields: Any) -> Picture:
+    return Picture(array.shape, array.dtype, axes, array.__getitem__, **fields)
+
+
+def unnamed_axes(shape: tuple[int, ...]) -> str:
+    """For a bare array. Its last axes are the plane, and three or four colours if it has such."""
+    plane = "YXS" if len(shape) > 2 and shape[-1] in (3, 4) and shape[-3] > 4 else "YX"
+    return plane.rjust(len(shape), UNKNOWN)

@@ -1,0 +1,99 @@
+"""The one line that each file gets, and its before-and-after picture."""
+
+import math
+import sys
+from collections.abc import Iterable
+from typing import BinaryIO, TextIO
+
+import numpy as np
+from PIL import Image
+
+import jflex
+from jflex.cli.axes import WORDS, long_axes
+from jflex.cli.picture import Picture
+from jflex.cli.restoring import Restoration
+
+_WIDEST = 1600  # pixels of each half of a comparison
+# The library's advice, in the command's terms.
+_FLAGS = {
+    "leave srgb out": "give --no-srgb",
+    "srgb=True": "sRGB",
+    "estimate_psf's size": "jflex psf --size",
+    "give a psf": "give --psf",
+    "Subtract it from psf": "Give --bead to subtract it",
+    "Pass np.fft.fftshift(psf)": "Swap its quadrants",
+    "Divide it by the value of its white, such as 255": "Give --no-srgb",
+    ", pass -image": ", invert it",
+}
+
+
+def say(line: str, stream: TextIO | None = None) -> None:
+    """Print one line. A file's name or text can neither break it nor command the terminal."""
+    stream = stream or sys.stdout
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+    encoding = stream.encoding or "ascii"
+    print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def in_flags(message: object) -> str:
+    """A message of the library's, on one line."""
+    text = " ".join(str(message).split())
+    for keyword, flag in _FLAGS.items():
+        text = text.replace(keyword, flag)
+    return text
+
+
+def sides(shape: Iterable[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def assumed(picture: Picture) -> str:
+    """What the picture was taken for."""
+    axes = long_axes(picture)
+    lengths = [n for a, n in zip(picture.axes, picture.shape, strict=True) if n > 1 or a in "YX"]
+    parts = [f"{n} {WORDS[a]}" for a, n in zip(axes, lengths, strict=True) if a in WORDS]
+    parts += [f"{picture.length('X')} x {picture.length('Y')} {picture.dtype.name}"]
+    parts += ["sRGB" if picture.srgb else "linear"]
+    if sizes := [f"{picture.spacing[a]:.4g}" for a in "XYZ" if a in picture.spacing and a in axes]:
+        parts.append(f"voxel {' x '.join(sizes)} um")
+    return ", ".join([*parts, *picture.notes])
+
+
+def done(work: Restoration) -> list[str]:
+    """What was done, and what the type could not hold."""
+    if work.psfs is not None:
+        each = " for each channel" * (len(work.psfs) > 1)
+        psf = f"PSF of {sides(work.psfs.shape[2 - ('Z' in work.together) :][::-1])}{each}"
+    elif blurs := [shape for shape in work.found if shape != (1, 1)]:
+        psf = f"PSF estimated, {sides(np.max(blurs, axis=0)[::-1])}"
+    else:
+        psf = "no blur found, so only the noise was reduced"
+    low, high = min(work.lams, default=0), max(work.lams, default=0)
+    lam = f"lam {low:.2g}" + f" to {high:.2g} in {len(work.lams)} parts" * (len(work.lams) > 1)
+    share = 100 * work.clipped / math.prod(work.picture.shape)
+    clipped = f"{work.clipped:,} values ({share:.2g}%) clipped, which --float would keep"
+    return [f"{psf}, {lam}", *[clipped] * (work.clipped > 0)]
+
+
+def verdict(work: Restoration) -> str:
+    """Whether to trust the result."""
+    poor, parts = work.statuses.count(jflex.Status.POOR_FIT), len(work.statuses)
+    if poor:
+        where = f" in {poor} of {parts} parts" * (parts > 1)
+        cause = "the blur may vary across it" if work.psfs is None else "the PSF may be wrong"
+        other = "--no-srgb" if work.picture.srgb else "--srgb"
+        return f"POOR FIT{where}, so do not trust it: {cause}, or it may need {other}"
+    return "not fully converged" if jflex.Status.MAX_STEPS in work.statuses else "good fit"
+
+
+def write_comparison(file: BinaryIO, work: Restoration) -> None:
+    """Before on the left and after on the right, on one scale. A stack shows its middle slice."""
+    assert work.sample is not None
+    before, after = (np.asarray(part[len(part) // 2], np.float32) for part in work.sample)
+    known = np.concatenate([before[np.isfinite(before)], after[np.isfinite(after)]])
+    low, high = np.quantile(known, (0.001, 0.999)) if known.size else (0, 1)
+    pair = np.nan_to_num((np.hstack([before, after]) - low) / (high - low or 1)).clip(0, 1)
+    pair = pair if pair.shape[-1] == 3 else pair.mean(axis=-1)
+    image = Image.fromarray((255 * pair).round().astype(np.uint8))
+    image.thumbnail((2 * _WIDEST, _WIDEST))
+    image.save(file, "PNG")
