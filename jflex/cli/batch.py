@@ -27,7 +27,7 @@ def run(flags: argparse.Namespace) -> int:
             psf = loaded(psf_path)
         if failed:
             return 1
-    inputs = [*flags.files, *[psf_path] * bool(psf_path)]
+    inputs = [*flags.files, psf_path] if psf_path else flags.files
     outputs = Outputs(flags.output, len(flags.files) > 1, flags.overwrite, inputs)
     for source in flags.files:
         with _attempt(source, failed) as caught:

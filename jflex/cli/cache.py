@@ -10,7 +10,7 @@ import jax
 
 def keep_compiled_programs() -> None:
     """JAX runs what it finds in that folder, so without a private one nothing is kept."""
-    if not jax.config.jax_compilation_cache_dir:  # one that the user has set stands
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):  # one that the user has set stands
         try:
             folder = _users_caches() / "jflex"
             folder.mkdir(0o700, parents=True, exist_ok=True)

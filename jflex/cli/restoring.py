@@ -65,7 +65,8 @@ class Restoration:
 
     def _restored(self, part: np.ndarray, channel: int, *, alone: bool) -> np.ndarray:
         axes = "".join(letter for letter in self.picture.axes if letter in self.together)
-        before = arranged(part.astype(part.dtype.newbyteorder("=")), axes, "ZYXS")
+        # One layout in memory gives one order of sums, and so one result, whatever the file's.
+        before = np.ascontiguousarray(arranged(part, axes, "ZYXS"), part.dtype.newbyteorder("="))
         colours = before.shape[-1] - self.picture.alpha
         image, after = before[..., :colours], before.astype(np.result_type(before, np.float32))
         # What is NaN or wholly transparent was not measured, and stays as it is.

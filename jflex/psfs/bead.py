@@ -21,8 +21,8 @@ _TRIMMED = 1e-3  # the share of the light that the box may leave out along each 
 def psf_from_bead(
     image: ArrayLike,
     *,
-    spacing: float | Sequence[float] | None = None,
-    to_spacing: float | Sequence[float] | None = None,
+    spacing: ArrayLike | Sequence[float] | None = None,
+    to_spacing: ArrayLike | Sequence[float] | None = None,
 ) -> np.ndarray:
     """The PSF that a picture or stack of one bead, or of one star, shows.
 

@@ -29,7 +29,8 @@ def levelled(values: np.ndarray, muted: np.ndarray) -> Picture:
     gain = 1 - 0.99 * _smoothed(muted, near + 1)
 
     # The slopes of fine stripes cancel over a few pixels, and those of an edge do not.
-    lasting = _smoothed(sum(ndimage.uniform_filter(s, 4) ** 2 for s in (down, across)), near + 1)
+    lasting = np.add(*(ndimage.uniform_filter(slopes, 4) ** 2 for slopes in (down, across)))
+    lasting = _smoothed(lasting, near + 1)
     gain /= np.maximum(
         _smoothed(squares, near + 1) / (lasting + noise_of(values) ** 2) / _STRIPED, 1
     )

@@ -24,10 +24,12 @@ def installed(tmp_path, cache, monkeypatch):
     program = shutil.which("jflex", path=Path(sys.executable).parent)
     clean = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
 
-    def run(*arguments, launch=subprocess.run, env=None, **options):
+    def run(*arguments, launch=subprocess.run, env=None, first=None):
         environment = clean | {"XDG_CACHE_HOME": str(cache), "PYTHONUTF8": "1"} | (env or {})
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
-        return launch([program, *map(str, arguments)], env=environment, **pipes, **options)
+        setup = f"import os, resource, signal, sys; {first}; os.execv(sys.argv[1], sys.argv[1:])"
+        wrapper = [sys.executable, "-c", setup] if first else []
+        return launch([*wrapper, program, *map(str, arguments)], env=environment, **pipes)
 
     return run
 

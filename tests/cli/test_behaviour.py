@@ -54,6 +54,7 @@ def test_a_stack_that_has_lost_its_last_planes_is_not_taken_for_a_shorter_one(qu
 def test_missing_unknown_and_pickled_files_are_refused(quick):
     Path("notes.jpg").write_text("no picture")
     Path("ragged.csv").write_text("1,2,1\n2,4\n")
+    Path("error.csv").write_text("#DIV/0!,2,1\n2,4,2\n")
     np.save("objects.npy", np.array([[{}, {}]]))
     np.save("complex.npy", 1j * IMAGE)
     np.save("zeros.npy", 0 * IMAGE)
@@ -62,6 +63,7 @@ def test_missing_unknown_and_pickled_files_are_refused(quick):
     refused(quick("deblur", "objects.npy"), "pickled")
     refused(quick("deblur", "complex.npy"), "real numbers")
     refused(quick("deblur", "flat.npy", "--psf", "ragged.csv"), "line 2")
+    refused(quick("deblur", "flat.npy", "--psf", "error.csv"), "line 1")
     refused(quick("deblur", "flat.npy", "--psf", "deep.npy"), "no depth")
     refused(quick("deblur", "flat.npy", "--psf", "zeros.npy", "--bead"), "no bright bead")
     refused(quick("deblur", "flat.npy", "-o", "a.png"), "end --output with .tif")
@@ -157,8 +159,9 @@ def test_a_psf_that_it_saves_is_the_one_that_it_reads(quick):
 @pytest.mark.parametrize("mode", [None, 0o777, "a file"])
 def test_the_cache_is_private_or_is_not_used(tmp_path, monkeypatch, mode):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     settings = {}
-    config = type("Config", (), {"jax_compilation_cache_dir": None, "update": settings.__setitem__})
+    config = type("Config", (), {"update": settings.__setitem__})
     if mode == "a file":
         (tmp_path / "jflex").touch()
     elif mode:

@@ -10,6 +10,8 @@ import tifffile
 from astropy.io import fits
 from PIL import Image, ImageOps
 
+from jflex.cli.picture import Storage
+
 
 def noise(*shape, dtype="u2"):
     return (
@@ -123,6 +125,11 @@ def test_nan_stays_nan_and_floats_lose_nothing(quick, part):
     exact = {"compression_type": "GZIP_2", "quantize_level": 0} if part is fits.CompImageHDU else {}
     fits.HDUList([fits.PrimaryHDU(), part(image, **exact)]).writeto("a.fits")
     assert np.array_equal(fits.getdata(done(quick, "a.fits")[1]), image + 1, equal_nan=True)
+
+
+def test_an_offset_does_not_change_the_rounding():
+    shifted = Storage(np.dtype(">i2"), zero=32768).numbers(np.float32([100.501, 101.499]))[0]
+    assert (shifted + 32768.0).tolist() == [101, 101]
 
 
 def test_a_blank_integer_is_not_data(quick):

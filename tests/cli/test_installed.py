@@ -1,6 +1,5 @@
 """The installed command, with real solves."""
 
-import resource
 import signal
 import subprocess
 import time
@@ -112,7 +111,7 @@ def test_a_measured_sky_needs_only_its_psfs(installed):
 
 def test_a_second_run_on_a_similar_picture_compiles_nothing(installed, blurred, tmp_path):
     np.save("a.npy", blurred[0])
-    np.save("b.npy", blurred[0][3:, 5:])
+    np.save("b.npy", blurred[0][1:, 2:])
     kept = []
     for name in ("a.npy", "b.npy"):
         succeeded(
@@ -126,12 +125,9 @@ def test_a_second_run_on_a_similar_picture_compiles_nothing(installed, blurred, 
 def test_an_interruption_leaves_no_file(installed, blurred, how):
     tifffile.imwrite("a.tif", np.stack([blurred[0]] * 2000))
     before = set(Path().iterdir())
-
-    def heeds_ctrl_c():  # a job in the background inherits a deaf ear for it
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
+    heed = "signal.signal(signal.SIGINT, signal.SIG_DFL)"  # a job in the background ignores Ctrl-C
     with installed(
-        "deblur", "a.tif", "--psf", "psf.txt", launch=subprocess.Popen, preexec_fn=heeds_ctrl_c
+        "deblur", "a.tif", "--psf", "psf.txt", launch=subprocess.Popen, first=heed
     ) as run:
         while run.poll() is None and not any(
             p.stat().st_size > 5e4 for p in Path().glob(".*.part")
@@ -147,12 +143,9 @@ def test_a_full_disk_leaves_no_file(installed, blurred):
     names = ["deep.png", "plain.tif", "primary.fits", "array.NPY"]
     for name in names:
         files.LINEAR[name](Path(name), blurred[0])
-
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
-
+    limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))"
     own = {"XDG_CACHE_HOME": str(Path.cwd())}
-    run = installed("deblur", *names, "--psf", "psf.txt", "-o", "out", env=own, preexec_fn=limit)
+    run = installed("deblur", *names, "--psf", "psf.txt", "-o", "out", env=own, first=limit)
     assert run.returncode == 1
     assert ["cannot be written" in line for line in run.stderr.splitlines()] == [True] * len(names)
     assert not list(Path("out").iterdir())

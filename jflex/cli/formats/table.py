@@ -36,7 +36,7 @@ def _rows(lines: list[str]) -> list[Row]:
         cells = (line.split() for line in lines)
         rows = cells if delimiter == " " else csv.reader(lines, delimiter=delimiter)
         stripped = ((i, [cell.strip() for cell in row]) for i, row in enumerate(rows, 1))
-        return [(i, row) for i, row in stripped if any(row) and not row[0].startswith("#")]
+        return [(i, row) for i, row in stripped if any(row) and row[0].partition(" ")[0] != "#"]
 
     splits = [split(delimiter) for delimiter in ";\t| ,"]
     # With decimal commas, a split at the commas gives numbers too, so it comes last.
