@@ -87,12 +87,19 @@ def verdict(work: Restoration) -> str:
 
 
 def write_comparison(file: BinaryIO, work: Restoration) -> None:
-    """Before on the left and after on the right, on one scale. A stack shows its middle slice."""
+    """Before on the left and after on the right. A stack shows its middle slice."""
+
+    def shown(part: np.ndarray) -> np.ndarray:
+        plane, dtype = np.asarray(part[len(part) // 2], np.float32), work.picture.dtype
+        if work.picture.srgb:
+            return plane / (1 if dtype.kind == "f" else np.iinfo(dtype).max)
+        # Deblurring gathers light, so on one scale the picture before would be too dark to see.
+        known = plane[np.isfinite(plane)]
+        low, high = np.quantile(known, (0.001, 0.998)) if known.size else (0, 1)
+        return (plane - low) / (high - low or 1)
+
     assert work.sample is not None
-    before, after = (np.asarray(part[len(part) // 2], np.float32) for part in work.sample)
-    known = np.concatenate([before[np.isfinite(before)], after[np.isfinite(after)]])
-    low, high = np.quantile(known, (0.001, 0.999)) if known.size else (0, 1)
-    pair = np.nan_to_num((np.hstack([before, after]) - low) / (high - low or 1)).clip(0, 1)
+    pair = np.nan_to_num(np.hstack([shown(part) for part in work.sample])).clip(0, 1)
     pair = pair if pair.shape[-1] == 3 else pair.mean(axis=-1)
     image = Image.fromarray((255 * pair).round().astype(np.uint8))
     image.thumbnail((2 * _WIDEST, _WIDEST))

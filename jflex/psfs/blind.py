@@ -86,7 +86,11 @@ def estimated(image: Any, size: int | None, channel_axis: int | None, srgb: bool
         warn(remark)
     if psf.size == 1:
         return Estimate(psf, remark)
+    return Estimate(psf, remark, _safety(values, srgb))
+
+
+def _safety(values: np.ndarray, srgb: bool) -> float:
     even = np.sqrt(values) if srgb else values  # photon noise grows as the root of the light
-    return Estimate(
-        psf, remark, float(np.clip(_ERROR * even.std() / noise_of(even), 1, _MOST_SAFETY))
-    )
+    # Held-out data do show the errors of a tone curve and of compression, which count toward this.
+    unseen = _ERROR / 2 if srgb else _ERROR
+    return float(np.clip(unseen * even.std() / noise_of(even), 1, _MOST_SAFETY))
