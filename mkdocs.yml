@@ -36,7 +36,9 @@ nav:
   - index.md
   - Using it:
       - quickstart.md
+      - command.md
       - pictures.md
+      - psfs.md
       - scanners.md
       - learned.md
       - automatic.md

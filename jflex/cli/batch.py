@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import logging
 import sys
 import warnings
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from jflex.cli.report import in_flags, say
 def run(flags: argparse.Namespace) -> int:
     """The exit status: 0 if every file was written."""
     keep_compiled_programs()
+    logging.getLogger().addHandler(logging.NullHandler())  # or the readers' remarks get printed
     failed: list[Path] = []
     psf_path, psf = getattr(flags, "psf", None), None
     if psf_path:
@@ -56,6 +58,8 @@ def _attempt(path: Path, failed: list[Path]) -> Iterator[list[warnings.WarningMe
         reason = f"could not be solved, most likely for lack of memory ({in_flags(error)[:100]})."
     except ValueError as error:
         reason = f"cannot be done: {in_flags(error)}"
+    except Exception as error:  # odd metadata can make a writer raise anything
+        reason = f"cannot be done ({type(error).__name__}: {in_flags(error)[:100]})."
     failed.append(path)
     say(f"jflex: {path} {reason}", sys.stderr)
 

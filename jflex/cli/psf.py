@@ -28,6 +28,8 @@ def in_grey(file: Picture) -> Picture:
             "one channel or for each, so save it as such in ImageJ."
         )
     values, axes = file.read(()).astype(float), file.axes
+    if axes == "SYX" and file.dtype != np.uint8:  # some writers call any 3 or 4 planes RGB
+        axes = UNKNOWN + "YX"
     if "S" in axes:
         colours = np.moveaxis(values, axes.index("S"), 0)
         values, axes = colours[: len(colours) - file.alpha].mean(axis=0), axes.replace("S", "")

@@ -9,6 +9,7 @@ from jflex._inputs import as_count, warn
 from jflex.psfs.grey import grey_picture
 from jflex.psfs.judging import Finding, fits_better, judged
 from jflex.psfs.kernels import point
+from jflex.psfs.levelling import lamps_of
 from jflex.psfs.patches import noise_of
 
 _LARGEST = 129  # room for a shake of 100 pixels, whose centre of mass is seldom its middle
@@ -33,6 +34,7 @@ _NOT_SRGB = (
     "The blur of image fits its values better than the light that srgb=True makes of them, so its "
     "tone curve may not be sRGB's. If dark fringes follow strong edges, leave srgb out."
 )
+_CLIPPED = "Some lights are clipped, so they cannot be restored, and any fringes are false."
 FAULTS_OF_AN_ESTIMATE = (
     "if the camera turned, or the subject moved, the blur varies: deblur a crop of what matters",
     "if dark fringes follow strong edges, or lights ring, try the other value of srgb",
@@ -86,6 +88,8 @@ def estimated(image: Any, size: int | None, channel_axis: int | None, srgb: bool
         warn(remark)
     if psf.size == 1:
         return Estimate(psf, remark)
+    if (lamps_of(values) & ~usable).any():
+        remark = f"{remark} {_CLIPPED}".lstrip()
     return Estimate(psf, remark, _safety(values, srgb))
 
 

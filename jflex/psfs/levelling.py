@@ -15,10 +15,14 @@ _LAMP = 3  # times the level that nine pixels in ten lie below
 _STRIPED = 6  # the most that averaging over 4 × 4 pixels takes from the slopes' power at an edge
 
 
+def lamps_of(values: np.ndarray) -> np.ndarray:
+    """The pixels that are far brighter than the picture."""
+    return values > _LAMP * np.quantile(values[::2, ::2], 0.9)
+
+
 def near_lamps(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Where a pixel is close to one that is unusable, or is far brighter than the picture."""
-    lamps = ~usable | (values > _LAMP * np.quantile(values[::2, ::2], 0.9))
-    return ndimage.maximum_filter(lamps, 4 * _nearness(values) + 1)
+    """Where a pixel is close to a lamp, or to one that is unusable."""
+    return ndimage.maximum_filter(~usable | lamps_of(values), 4 * _nearness(values) + 1)
 
 
 def levelled(values: np.ndarray, muted: np.ndarray) -> Picture:

@@ -2,6 +2,7 @@
 
 import os
 import struct
+import sys
 from pathlib import Path
 
 import cases
@@ -177,3 +178,16 @@ def test_the_cache_is_private_or_is_not_used(tmp_path, monkeypatch, mode):
 def test_the_library_loads_no_reader():
     readers = "{'PIL', 'tifffile', 'imagecodecs', 'astropy', 'psutil'}"
     assert run_python("-c", f"import sys, jflex; print({readers} & set(sys.modules))") == "set()\n"
+
+
+def test_ome_that_declares_a_billion_planes_is_refused_at_once(quick):
+    files.ome(Path("a.ome.tif"), IMAGE)
+    said = tifffile.tiffcomment("a.ome.tif").replace('SizeT="1"', 'SizeT="1000000000"')
+    tifffile.tiffcomment("a.ome.tif", said.encode())
+    refused(quick("deblur", "a.ome.tif"), "1,000,000,000 planes")
+
+
+def test_a_terminal_gets_a_progress_bar(quick, monkeypatch):
+    np.save("a.npy", np.stack([IMAGE] * 7))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "0/7" in quick("deblur", "a.npy", "--psf", "flat.npy").stderr

@@ -212,3 +212,10 @@ def test_a_psf_may_be_a_colour_picture(quick):
     )
     np.save("a.npy", noise(20, 24))
     assert np.array_equal(done(quick, "a.npy", psf="psf.png")[0].calls[0].psf, np.load("flat.npy"))
+
+
+def test_three_slices_of_a_psf_are_not_averaged_as_colours(quick):
+    psf = np.load("deep.npy").astype("f4")
+    tifffile.imwrite("psf.tif", psf, photometric="rgb", planarconfig="separate")
+    np.save("a.npy", noise(6, 20, 24))
+    assert np.array_equal(done(quick, "a.npy", psf="psf.tif")[0].calls[0].psf, psf)

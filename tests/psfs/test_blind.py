@@ -109,7 +109,9 @@ def test_clipped_lights_at_night_do_not_pass_for_sharp_edges():
     for top, left, side in rng.integers((0, 0, 1), (500, 500, 9), (12, 3)):
         scene[top : top + side, left : left + side] += rng.uniform(2, 40)
     image = np.uint8(255 * cases.coded(shake(scene, hook(), 0.001).clip(0, 1)) + 0.5)
-    assert likeness(estimate_psf(image, srgb=True), hook()) > 0.8
+    solution = jflex.deblur(image, srgb=True)
+    assert likeness(solution.psf, hook()) > 0.8
+    assert solution.message.startswith("Some lights are clipped")
 
 
 def test_stars_alone_are_enough():

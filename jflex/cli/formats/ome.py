@@ -16,6 +16,12 @@ def _pixels(root: ElementTree.Element) -> ElementTree.Element:
     return root.findall("{*}Image/{*}Pixels")[0]
 
 
+def planes(xml: str) -> int:
+    """How many it declares, in all its images."""
+    images = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")
+    return sum(math.prod(int(one.get(f"Size{axis}", 1)) for axis in "ZCT") for one in images)
+
+
 def spacing(xml: str) -> dict[str, float]:
     """The voxel's size in micrometres, where it is given."""
     pixels = _pixels(ElementTree.fromstring(xml))
@@ -36,7 +42,7 @@ def rewritten(xml: str, picture: Picture) -> bytes:
     pixels.set("Type", _TYPES.get(picture.dtype.name, picture.dtype.name))
     for place in pixels.findall("{*}TiffData"):
         pixels.remove(place)
-    planes = math.prod(picture.shape) // math.prod(map(picture.length, "YXS"))
-    place = ElementTree.Element(f"{namespace}TiffData", IFD="0", PlaneCount=str(planes))
+    count = math.prod(picture.shape) // math.prod(map(picture.length, "YXS"))
+    place = ElementTree.Element(f"{namespace}TiffData", IFD="0", PlaneCount=str(count))
     pixels.insert(len(pixels.findall("{*}Channel")), place)
     return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root)

@@ -47,6 +47,9 @@ def opened(path: Path) -> Iterator[Picture]:
         tifffile.logger().addHandler(damage := _Damage())
         stack.callback(tifffile.logger().removeHandler, damage)
         file: Any = stack.enter_context(tifffile.TiffFile(path))
+        # tifffile would make a list of them all before it looked for any.
+        if file.is_ome and (planes := ome.planes(file.ome_metadata)) > file.filehandle.size:
+            raise ValueError(f"it declares {planes:,} planes, which is more than it has bytes")
         if file.is_shaped and len(file.series) > 1:  # a stack that was saved a plane at a time
             file = stack.enter_context(tifffile.TiffFile(path, is_shaped=False))
         series = file.series
