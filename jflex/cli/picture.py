@@ -32,7 +32,8 @@ class Storage(NamedTuple):
             return held.astype(self.dtype), int(outside.sum())
         low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
         low, high = low + (self.blank == low), high - (self.blank == high)
-        whole = np.rint(values, dtype=float if self.dtype.itemsize > 2 else values.dtype)
+        exact = np.result_type(values, self.dtype, np.float32)
+        whole = np.rint(values, dtype=exact)
         clipped = int(((whole < low) | (whole > high)).sum())
         whole = np.nan_to_num(whole.clip(low, high), copy=False, nan=self.blank or 0)
         return whole.astype(self.dtype), clipped

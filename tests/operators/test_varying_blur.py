@@ -73,6 +73,7 @@ def test_it_is_traced_batched_and_differentiated_in_its_psfs():
     check_gradient(lambda psfs: jnp.sin(product(psfs)).sum(), jnp.asarray(psfs[0]))
 
 
+@pytest.mark.slow
 def test_a_solve_is_differentiated_in_the_psfs_in_single_precision():
     psfs, b = np.abs(random((2, 2, 3, 3))) / 7, random((8, 9), 1)
 

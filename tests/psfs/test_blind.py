@@ -87,6 +87,7 @@ def test_the_joints_of_a_wall_are_not_taken_for_a_blur():
     assert max(estimate_psf(shake(cases.grey("brick", 300), psf, 0.005)).shape) < 35
 
 
+@pytest.mark.slow
 def test_layout_units_alpha_and_faults_do_not_change_it():
     image = shake(data.astronaut()[30:190, 130:290] / 255, hook(9))
     psf, faulty = estimate_psf(image), image.copy()
@@ -133,6 +134,7 @@ def test_it_finds_a_long_shake_in_a_large_picture():
     assert likeness(estimate_psf(shake(scene, hook(91), 0.002)), hook(91)) > 0.65
 
 
+@pytest.mark.slow
 def test_deblur_uses_it_and_hands_it_over():
     image, true, score = cases.smeared(cases.grey("camera", 140), "motion", 11, angle=2.0)
     solution = jflex.deblur(image)
@@ -205,6 +207,7 @@ def test_it_says_that_it_cannot_be_traced(function, transformation):
         transformation(function)(np.ones((2, 40, 40)))
 
 
+@pytest.mark.slow
 def test_one_object_on_a_dark_ground_is_not_taken_for_the_psf():
     scene = np.pad(cases.grey("astronaut")[::4, ::4], 120)
     assert likeness(estimate_psf(shake(scene, hook(9))), hook(9)) > 0.7
