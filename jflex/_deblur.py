@@ -99,9 +99,8 @@ def deblur(
 
 def _blind(image: Any, channel_axis: int | None, srgb: bool, options: dict[str, Any]) -> Solution:
     weights = as_weights(options.get("weights"), None, np.shape(image))
-    known = (
-        image if weights is None or is_traced(weights) else np.ma.masked_where(weights == 0, image)
-    )
+    unmasked = weights is None or is_traced(weights) or is_traced(image)
+    known = image if unmasked else np.ma.masked_where(weights == 0, image)
     psf, remark, safety = estimated(known, None, channel_axis, srgb)
     if options.get("lam") is None and safety is not None:
         options["lam"] = HeldOut(safety=safety)

@@ -130,8 +130,9 @@ def test_a_large_picture_gives_the_patches_with_edges_in_every_direction():
 
 @pytest.mark.slow
 def test_it_finds_a_long_shake_in_a_large_picture():
-    scene = ndimage.zoom(data.astronaut().mean(axis=2) / 255, 2.2, order=1)
-    assert likeness(estimate_psf(shake(scene, hook(91), 0.002)), hook(91)) > 0.65
+    names = ("astronaut", "camera"), ("gravel", "immunohistochemistry")
+    scene = np.block([[cases.grey(name, 512) for name in row] for row in names])
+    assert likeness(estimate_psf(shake(scene, hook(91), 0.002)), hook(91)) > 0.8
 
 
 @pytest.mark.slow
@@ -211,3 +212,8 @@ def test_it_says_that_it_cannot_be_traced(function, transformation):
 def test_one_object_on_a_dark_ground_is_not_taken_for_the_psf():
     scene = np.pad(cases.grey("astronaut")[::4, ::4], 120)
     assert likeness(estimate_psf(shake(scene, hook(9))), hook(9)) > 0.7
+
+
+def test_it_says_so_with_weights_too():
+    with pytest.raises(TypeError, match="cannot run under jit"):
+        jax.jit(lambda image: jflex.deblur(image, weights=np.ones((40, 40))))(np.ones((40, 40)))
