@@ -69,13 +69,39 @@ def deblur(
             are any, and in a terminal it does so unasked.
     """
     check_choices(*map(options.get, ("prior", "method", "noise")))
-    if psf is None:
-        return _blind(image, channel_axis, srgb, options | {"tile": tile})
+    restore = functools.partial(_with_psf, image, channel_axis, srgb, tile, set(options))
+    if psf is not None:
+        return restore(psf, options)
+
+    weights = as_weights(options.get("weights"), None, np.shape(image))
+    unmasked = weights is None or is_traced(weights) or is_traced(image)
+    known = image if unmasked else np.ma.masked_where(weights == 0, image)
+    estimate = estimated(known, None, channel_axis, srgb)
+    if options.get("lam") is None and estimate.safety is not None:
+        options["lam"] = HeldOut(safety=estimate.safety)
+    if not {"weights", "noise"} & set(options):
+        options["weights"] = estimate.weights
+    solution = restore(estimate.psf, options)
+    return with_estimate(
+        solution, jax.device_put(estimate.psf), estimate.remark, FAULTS_OF_AN_ESTIMATE
+    )
+
+
+def _with_psf(
+    image: Any,
+    channel_axis: int | None,
+    srgb: bool,
+    tile: int | bool | None,
+    given: set[str],
+    psf: Any,
+    options: dict[str, Any],
+) -> Solution:
+    """`deblur` once it has a PSF. `given` names the options that came from its caller."""
     source, (image, kept), psf = image, unmask("image", image), as_array("psf", psf)
     psf = numpy_for(psf).asarray(psf)
     psf, axes = aligned(psf, image.shape, channel_axis, options.get("prior") is not None)
     psf, coding = _normalised(psf, axes), Srgb.of(source, image, axes) if srgb else None
-    given, boundary = set(options), options.pop("boundary", "unknown")
+    boundary = options.pop("boundary", "unknown")
     automatic = not srgb and options.get("prior") is None and options.get("lam") is None
 
     def solved(image: Array, options: dict[str, Any]) -> Solution:
@@ -95,17 +121,6 @@ def deblur(
 
     solution = call_with_automatic_sharding(solved, image, options)
     return solution if is_traced(solution.x) else jax.device_put(solution)
-
-
-def _blind(image: Any, channel_axis: int | None, srgb: bool, options: dict[str, Any]) -> Solution:
-    weights = as_weights(options.get("weights"), None, np.shape(image))
-    unmasked = weights is None or is_traced(weights) or is_traced(image)
-    known = image if unmasked else np.ma.masked_where(weights == 0, image)
-    psf, remark, safety = estimated(known, None, channel_axis, srgb)
-    if options.get("lam") is None and safety is not None:
-        options["lam"] = HeldOut(safety=safety)
-    solution = deblur(image, psf, channel_axis=channel_axis, srgb=srgb, **options)
-    return with_estimate(solution, jax.device_put(psf), remark, FAULTS_OF_AN_ESTIMATE)
 
 
 def _frame_of(image: Array, kept: Any, options: dict[str, Any]) -> Frame:

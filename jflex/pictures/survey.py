@@ -39,7 +39,7 @@ def survey(image: Array, given: Array | None, axes: Shape, find_clipped: bool) -
 def shot_weights(seen: Survey) -> Array:
     """Weights for a photograph's light, whose variance grows with it. That of white is near 1."""
     xp = numpy_for(seen)
-    return xp.where(seen.weights, 1 / (xp.maximum(seen.smoothed, 0) + _READ_NOISE), 0)
+    return xp.where(seen.weights, seen.weights / (xp.maximum(seen.smoothed, 0) + _READ_NOISE), 0)
 
 
 def _piled_up(level: Array, top: Array, axes: Shape) -> Array:

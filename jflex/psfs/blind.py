@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jflex._inputs import as_count, warn
-from jflex.psfs.grey import grey_picture
+from jflex.psfs.grey import grey_picture, picture_axes
 from jflex.psfs.judging import Finding, fits_better, judged
 from jflex.psfs.kernels import point
-from jflex.psfs.levelling import lamps_of
+from jflex.psfs.levelling import lamps_of, trust_by_contrast
 from jflex.psfs.patches import noise_of
 
 _LARGEST = 129  # room for a shake of 100 pixels, whose centre of mass is seldom its middle
@@ -34,7 +34,7 @@ _NOT_SRGB = (
     "The blur of image fits its values better than the light that srgb=True makes of them, so its "
     "tone curve may not be sRGB's. If dark fringes follow strong edges, leave srgb out."
 )
-_CLIPPED = "Some lights are clipped, so they cannot be restored, and any fringes are false."
+_CLIPPED = "Some lights are clipped, so they and their surroundings are restored less."
 FAULTS_OF_AN_ESTIMATE = (
     "if the camera turned, or the subject moved, the blur varies: deblur a crop of what matters",
     "if dark fringes follow strong edges, or lights ring, try the other value of srgb",
@@ -46,6 +46,7 @@ class Estimate(NamedTuple):
     psf: np.ndarray
     remark: str = ""  # for the solution's message
     safety: float | None = None  # for `HeldOut`, if the PSF was fitted
+    weights: np.ndarray | None = None  # that broadcast to the image, if it has clipped lights
 
 
 def estimate_psf(
@@ -88,13 +89,19 @@ def estimated(image: Any, size: int | None, channel_axis: int | None, srgb: bool
         warn(remark)
     if psf.size == 1:
         return Estimate(psf, remark)
-    if (lamps_of(values) & ~usable).any():
-        remark = f"{remark} {_CLIPPED}".lstrip()
-    return Estimate(psf, remark, _safety(values, srgb))
+    if not (lamps_of(values) & ~usable).any():
+        return Estimate(psf, remark, _safety(values, srgb))
+    # Neither the PSF nor the tone curve holds near such lights. Trusted like the rest, they would
+    # ring, and would call for a λ that blurs the darker parts.
+    weights = trust_by_contrast(values, max(psf.shape))
+    axes = picture_axes(np.shape(image), channel_axis)
+    spread = weights.reshape([n if i in axes else 1 for i, n in enumerate(np.shape(image))])
+    return Estimate(psf, f"{remark} {_CLIPPED}".lstrip(), _safety(values, srgb, weights), spread)
 
 
-def _safety(values: np.ndarray, srgb: bool) -> float:
+def _safety(values: np.ndarray, srgb: bool, weights: np.ndarray | None = None) -> float:
     even = np.sqrt(values) if srgb else values  # photon noise grows as the root of the light
+    contrast = np.average((even - np.average(even, weights=weights)) ** 2, weights=weights) ** 0.5
     # Held-out data do show the errors of a tone curve and of compression, which count toward this.
     unseen = _ERROR / 2 if srgb else _ERROR
-    return float(np.clip(unseen * even.std() / noise_of(even), 1, _MOST_SAFETY))
+    return float(np.clip(unseen * contrast / noise_of(even), 1, _MOST_SAFETY))

@@ -29,6 +29,7 @@ _SURELY_SHARP, _SHARP = 0.85, 2 / 3
 # Evidence is in nats for each frequency. Real shakes give 0.05 or more.
 _LEAST_EVIDENCE, _AMPLE_EVIDENCE = 0.003, 0.02
 _LUCK = 25  # the free numbers that the search for the best of many shapes is worth
+_LONG = 48  # pixels: a longer PSF gets a second look, in the picture shrunk until it is this long
 _CLEARLY = 1.2  # the ratio of two gains that is more than a change of contrast makes
 
 
@@ -72,13 +73,24 @@ def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
     spectrum = Spectrum(picture.best_patches(2 * max(reach)))
     fitted = [boxed(cleaned(free, cut), reach) for cut in _CUTS]
     given = [*simple_shapes(spectrum, reach), *drawn]
+    judgement = _likeliest(spectrum, fitted, given)
+    if judgement.finding == Finding.NOTHING and (scale := _LONG / max(free.shape)) < 1:
+        # A long blur leaves nothing but noise at most frequencies, and they dilute the evidence.
+        coarse = Spectrum(picture.shrunk(scale).best_patches(_LONG), scale)
+        second = _likeliest(coarse, fitted, given)
+        return second if second.evidence > _AMPLE_EVIDENCE else judgement
+    return judgement
+
+
+def _likeliest(spectrum: Spectrum, fitted: list[np.ndarray], given: list[np.ndarray]) -> Judgement:
+    """Among PSFs that were fitted to the edges, from whole to closely cut, and some others."""
     gains = [_discounted(spectrum, psf) for psf in fitted]
     if gains[0] < 0:  # the fit has run away into the scene, and no cut of it is a blur
         gains = [gains[0]] * len(fitted)
     gains += map(spectrum.gain, given)
     psf, evidence = (fitted + given)[np.argmax(gains)], max(gains) - _LUCK * spectrum.chance
 
-    if _core(psf if evidence > _LEAST_EVIDENCE else free) > _SHARP:
+    if _core(psf if evidence > _LEAST_EVIDENCE else fitted[0]) > _SHARP:
         return Judgement(Finding.SHARP, point())
     if not evidence > _LEAST_EVIDENCE:
         return Judgement(Finding.NOTHING, point())

@@ -71,6 +71,15 @@ def transfer(kernel: np.ndarray, grid: Shape) -> np.ndarray:
     return scipy.fft.rfft2(wound)
 
 
+def response_at(kernel: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Its Fourier transform at each pair of these frequencies, which are in cycles a pixel."""
+    rows, columns = (
+        np.exp(-2j * np.pi * np.outer(frequencies, _offsets(size // 2))).astype(np.complex64)
+        for frequencies, size in zip((down, across), kernel.shape, strict=True)
+    )
+    return rows @ (kernel.astype(np.float32) @ columns.T)
+
+
 def central_lags(spectrum: np.ndarray, grid: Shape, shape: Shape) -> np.ndarray:
     """The inverse of `transfer`, for a kernel of this shape."""
     return scipy.fft.irfft2(spectrum, grid)[_around_zero(shape, grid)]

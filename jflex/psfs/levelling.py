@@ -45,6 +45,13 @@ def levelled(values: np.ndarray, muted: np.ndarray) -> Picture:
     return Picture(values, noise_of(values))
 
 
+def trust_by_contrast(values: np.ndarray, side: int) -> np.ndarray:
+    """Weights that are near 1 in most of a picture, and fall steeply wherever a PSF of this side
+    reaches slopes far above the picture's mean."""
+    power = _smoothed(np.add(*np.square(np.gradient(values))), side)
+    return 1 / (1 + power / power.mean()) ** 2
+
+
 def _nearness(values: np.ndarray) -> int:
     """About the radius of a shake, which spans more pixels in a larger picture."""
     return max(8, min(values.shape) // 100)

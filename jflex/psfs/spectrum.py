@@ -13,7 +13,7 @@ import scipy.fft
 from jflex._inputs import Shape
 from jflex.operators.convolution import fast_size
 from jflex.psfs.alternation import laplacian_spectrum
-from jflex.psfs.kernels import central_lags, point, transfer
+from jflex.psfs.kernels import central_lags, point, response_at
 from jflex.psfs.patches import LEAST_NOISE, Patches
 
 _DIRECTIONS = 16  # in which the scene has its own power
@@ -31,12 +31,16 @@ class Fit(NamedTuple):
 
 
 class Spectrum:
-    """The spectrum of some patches' gradients, which is flat enough that little leaks across it."""
+    """The spectrum of some patches' gradients, which is flat enough that little leaks across it.
 
-    def __init__(self, patches: Patches) -> None:
+    The patches may have been shrunk by `scale`. PSFs are given at full size all the same.
+    """
+
+    def __init__(self, patches: Patches, scale: float = 1) -> None:
         self._grid = tuple(map(fast_size, patches.values.shape[1:]))
         down, across = np.ix_(scipy.fft.fftfreq(self._grid[0]), scipy.fft.rfftfreq(self._grid[1]))
         radii, angles = np.hypot(down, across), np.arctan2(down, across)
+        self._frequencies = scale * down.ravel(), scale * across.ravel()
         self._used = (radii > 2 / min(self._grid)) & (radii < _HIGHEST)
         radii, angles = radii[self._used], angles[self._used]
         self._noise = laplacian_spectrum(self._grid)[self._used]
@@ -65,7 +69,8 @@ class Spectrum:
 
     def fit(self, psf: np.ndarray, start: np.ndarray, steps: int = 12) -> Fit:
         """The best scene and noise for this PSF, by Fisher's scoring."""
-        blur = np.abs(transfer(psf, self._grid)[self._used]) ** 2 + _LEAK * (psf**2).sum()
+        response = response_at(psf, *self._frequencies)[self._used]
+        blur = np.abs(response) ** 2 + _LEAK * (psf**2).sum()
         fit, scene, model = self._evaluated(blur, start)
         for _ in range(steps):
             share = scene / model

@@ -104,15 +104,34 @@ def test_size_bounds_its_side(size):
     assert max(estimate_psf(shake(cases.grey("camera", 128), hook()), size=size).shape) <= size
 
 
-@pytest.mark.slow
-def test_clipped_lights_at_night_do_not_pass_for_sharp_edges():
-    rng, scene = np.random.default_rng(1), 0.15 * cases.decoded(data.camera() / 255)
+def with_lamps(scene):
+    rng, scene = np.random.default_rng(1), 0.15 * scene
     for top, left, side in rng.integers((0, 0, 1), (500, 500, 9), (12, 3)):
         scene[top : top + side, left : left + side] += rng.uniform(2, 40)
+    return scene
+
+
+@pytest.mark.slow
+def test_clipped_lights_at_night_do_not_pass_for_sharp_edges():
+    scene = with_lamps(cases.decoded(data.camera() / 255))
     image = np.uint8(255 * cases.coded(shake(scene, hook(), 0.001).clip(0, 1)) + 0.5)
     solution = jflex.deblur(image, srgb=True)
     assert likeness(solution.psf, hook()) > 0.8
     assert solution.message.startswith("Some lights are clipped")
+
+
+@pytest.mark.slow
+def test_clipped_lights_under_an_unknown_tone_curve_ring_less_than_with_even_weights():
+    scene = 0.3 * with_lamps(cases.decoded(data.camera() / 255))
+    image = np.uint8(255 * cases.coded(shake(scene, hook(), 0.0003).clip(0, 1)) + 0.5)
+    sharp = 255 * cases.coded(scene.clip(0, 1))[10:-10, 10:-10]
+    around = ~ndimage.maximum_filter(sharp > 254, 5)
+    found = jflex.deblur(image)
+    weighted, even = (
+        np.linalg.norm((cases.aligned(np.clip(x, 0, 255), sharp) - sharp)[around])
+        for x in (found.x, jflex.deblur(image, found.psf).x)
+    )
+    assert weighted < 0.85 * even
 
 
 def test_stars_alone_are_enough():
@@ -133,6 +152,12 @@ def test_it_finds_a_long_shake_in_a_large_picture():
     names = ("astronaut", "camera"), ("gravel", "immunohistochemistry")
     scene = np.block([[cases.grey(name, 512) for name in row] for row in names])
     assert likeness(estimate_psf(shake(scene, hook(91), 0.002)), hook(91)) > 0.8
+
+
+@pytest.mark.slow
+def test_it_finds_a_long_shake_of_a_soft_scene():
+    scene = ndimage.zoom(cases.grey("astronaut", 512), 2.2, order=1)
+    assert likeness(estimate_psf(shake(scene, hook(91), 0.002)), hook(91)) > 0.65
 
 
 @pytest.mark.slow
