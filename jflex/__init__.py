@@ -22,6 +22,7 @@ from jflex.noise.outliers import Outliers
 from jflex.noise.poisson import Poisson
 from jflex.operators.base import Operator
 from jflex.operators.blur import Blur
+from jflex.operators.cone_beam import ConeBeam
 from jflex.operators.convert import as_operator, check_adjoint
 from jflex.operators.fan_beam import FanBeam
 from jflex.operators.fourier import Fourier
@@ -57,6 +58,7 @@ __all__ = [
     "TV",
     "WGCV",
     "Blur",
+    "ConeBeam",
     "Decomposition",
     "Discrepancy",
     "FanBeam",

@@ -9,6 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jflex._inputs import is_traced
+from jflex._mesh import Devices
 from jflex._solution import Solution
 
 
@@ -40,7 +41,6 @@ def devices_sharing(tree: PyTree) -> int:
     def count(array: jax.Array) -> int:
         if not is_traced(array):
             return array.size // max(math.prod(array.sharding.shard_shape(array.shape)), 1)
-        mesh = jax.typeof(array).sharding.mesh
-        return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+        return Devices.of(array).count
 
     return max([1, *(count(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))])

@@ -1,4 +1,4 @@
-"""What parallel-beam and fan-beam tomography share."""
+"""What the beams of tomography share."""
 
 import abc
 import functools
@@ -26,6 +26,14 @@ from jflex.operators.base import ComplexLinear
 from jflex.operators.linear_pair import Family, apply_family
 from jflex.operators.probing import impulse_spectrum
 from jflex.operators.rays import Geometry
+from jflex.operators.scan_checks import look_like_degrees, warn_of_counts
+
+FAULTS = (
+    "if the rotation axis falls on another detector, correct center",
+    "if the object is wider than the image or the detector, pass a larger shape",
+    "if the angles run the other way or are not in radians, correct angles",
+    "if b is the intensity that came through, pass -np.log(b / flat)",
+)
 
 
 class Beam(ComplexLinear):
@@ -48,34 +56,18 @@ class Beam(ComplexLinear):
         return self._along_rays(True, self._output(y))
 
     def gram_spectrum(self) -> Array:
-        geometry = self._geometry()
-        geometry = at_precision(geometry, jnp.asarray(self.angles).dtype)
-        spectrum = impulse_spectrum(
-            lambda x: _product(True, geometry, _product(False, geometry, x)),
-            geometry.shape,
-            geometry.angles.dtype,
-        )
+        spectrum = spectrum_of(at_precision(self._geometry(), jnp.asarray(self.angles).dtype))
         return spectrum.reshape((1,) * (len(self.in_shape) - 2) + spectrum.shape)
 
     def check_data(self, b: np.ndarray) -> None:
-        if not np.iscomplexobj(b) and _look_transmitted(b.reshape(-1, b.shape[-1])):
-            warn(
-                "b is highest at both ends of the detector, as the counts of a transmitted beam "
-                f"are, but {type(self).__name__} wants line integrals. Pass -np.log(b / flat), "
-                "where flat is what the detector reads with nothing in the beam."
-            )
+        warn_of_counts(b, type(self).__name__)
 
     def unmeasured(self, b: np.ndarray) -> np.ndarray:
         seen: Any = (abs(b) > 0).any(axis=-1, keepdims=True)  # what one view sees, all do
         return ~seen & seen.any(axis=-2, keepdims=True)
 
     def likely_faults(self) -> tuple[str, ...]:
-        return (
-            "if the rotation axis falls on another detector, correct center",
-            "if the object is wider than the image or the detector, pass a larger shape",
-            "if the angles run the other way or are not in radians, correct angles",
-            "if b is the intensity that came through, pass -np.log(b / flat)",
-        )
+        return FAULTS
 
     @abc.abstractmethod
     def _geometry(self) -> Geometry:
@@ -93,7 +85,9 @@ class Beam(ComplexLinear):
                 "shape must be (height, width) or (slices, height, width), but is "
                 f"{self.in_shape}. For a batch of volumes, use jax.vmap."
             )
-        self.angles = _as_angles(angles)
+        self.angles = as_angles(angles)
+        if doubt := in_degrees(self.angles):
+            warn(doubt)
         if is_traced(spacing):
             raise TypeError("spacing sets array sizes, so it cannot be traced. Pass a float.")
         self.spacing = float(as_positive("spacing", spacing))
@@ -114,7 +108,7 @@ class Beam(ComplexLinear):
         center = (self.out_shape[-1] - 1) / 2 if center is None else center
         self.center = as_number("center", center, lambda c: c == c, "a detector position")
 
-    def _radius(self) -> float:
+    def radius(self) -> float:
         """How far the image reaches from the axis. A traced origin counts as the middle."""
         size = np.array(self.in_shape[-2:])
         middle = self.origin is None or is_traced(self.origin)
@@ -130,6 +124,15 @@ class Beam(ComplexLinear):
             "detectors": self.out_shape[-1],
             "spacing": self.spacing,
         }
+
+
+def spectrum_of(geometry: Geometry) -> Array:
+    """`gram_spectrum` for one slice."""
+    return impulse_spectrum(
+        lambda x: _product(True, geometry, _product(False, geometry, x)),
+        geometry.shape,
+        geometry.angles.dtype,
+    )
 
 
 def _product(back: bool, geometry: Geometry, x: Array) -> Array:
@@ -157,41 +160,18 @@ def _transposed(geometry: Geometry, y: Array) -> Array:
     return adjoint_of(functools.partial(_project, geometry), (*y.shape[:-2], *geometry.shape), y)
 
 
-def _look_transmitted(views: np.ndarray) -> bool:
-    """Whether the ends of the detector read a steady level, and the middle lies well below it.
-
-    Rays at the ends pass the object by, so there line integrals are least and intensities highest.
-    """
-    counts = np.count_nonzero(views, axis=0)  # data that are ignored arrive as zeros
-    if counts[[0, -1]].min() < 8:  # too few to show that they are steady
-        return False
-    profile = views.sum(axis=0)[counts > 0] / counts[counts > 0]
-    level, unsteady = profile[[0, -1]].min(), max(end[end != 0].std() for end in views.T[[0, -1]])
-    return bool(level > max(profile.mean(), profile.min() + 3 * unsteady, 0))
-
-
-def _as_angles(angles: ArrayLike) -> Array:
+def as_angles(angles: ArrayLike) -> Array:
     angles = as_numbers("angles", angles, lambda a: a == a, "in radians")
     if angles.size == 0 or angles.size != max(angles.shape, default=1):
         raise ValueError(f"angles has shape {angles.shape}. Give a list of one or more angles.")
-    if not is_traced(angles) and _look_like_degrees(np.ravel(angles)):
-        warn(
-            f"angles reaches {np.abs(angles).max():g}, which looks like degrees, but radians are "
-            "wanted. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi)."
-        )
     return angles.ravel()
 
 
-def _look_like_degrees(angles: np.ndarray) -> bool:
-    """Whether the angles run past two turns, and not as radians do.
-
-    Radians go that far in golden-angle steps, or in steps that divide several half turns.
-    """
-    if np.abs(angles).max() <= 4 * np.pi + 1e-3:
-        return False
-    step = np.median(np.diff(np.sort(angles))) if angles.size > 1 else 0.0
-    ratio = (1 + 5**0.5) / 2
-    golden = np.outer([np.pi, 2 * np.pi], 1 / (ratio + np.arange(16)))  # with the "tiny" ones
-    spans = np.ptp(angles) + np.array([0, step])
-    whole_turns = (np.abs(np.sin(spans)) < 1e-4) & (np.abs(spans - spans.round()) > 1e-3)
-    return not (np.isclose(step, golden, rtol=1e-4).any() or whole_turns.any())
+def in_degrees(angles: Array) -> str:
+    """What to tell a caller whose angles look like degrees; or else nothing."""
+    if is_traced(angles) or not look_like_degrees(np.asarray(angles)):
+        return ""
+    return (
+        f"angles reaches {np.abs(angles).max():g}, which looks like degrees, but radians are "
+        "wanted. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi)."
+    )

@@ -12,6 +12,7 @@ Images and sinograms have a last axis of slices here.
 import abc
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,6 +25,36 @@ from jflex._numerics import batch_max, eps, like, varying
 
 _FUSED = 4  # terms added in one pass
 _TAPS = 2  # rays of a fan that a pixel takes in one pass
+_GUARD = 2  # zeros at each end of a line, which the rays that miss it read
+
+
+class Paths(NamedTuple):
+    """How each ray crosses the lines of `lines_of`. Along line i it is at first + i · drift."""
+
+    steep: Array  # whether it crosses rows, and not columns
+    first: Array
+    drift: Array
+    a: Array
+    sharpness: Array  # a / b
+
+    def crossing(self, i: Array, size: int) -> tuple[Array, Array]:
+        """The first of the two pixels of line i that each ray may meet, and the second's share.
+        `size` is the image's longer side."""
+        position = jnp.clip(self.first + _GUARD + like(i, self.a) * self.drift, 0, size + _GUARD)
+        left = jnp.floor(position)
+        share = jnp.clip((position - left - 0.5) * self.sharpness + 0.5, 0, 1)
+        half = jnp.where(self.steep, 0, size + 2 * _GUARD).astype(jnp.int32)
+        return half + left.astype(jnp.int32), share[..., None]
+
+
+def lines_of(image: Array) -> Array:
+    """Line i holds row i and then column i, each between zeros."""
+    size = max(image.shape[:2])
+    halves = [
+        jnp.pad(v, [(0, size - len(v)), (_GUARD, _GUARD + size - v.shape[1]), (0, 0)])
+        for v in (image, image.swapaxes(0, 1))
+    ]
+    return jnp.concatenate(halves, axis=1)
 
 
 class Geometry(eqx.Module):
@@ -47,35 +78,26 @@ class Geometry(eqx.Module):
     def project(self, image: Array) -> Array:
         """The sinogram. A steep ray meets at most two pixels of each row, and a flat one of each
         column, so this sums over lines: rows for some rays, and columns for the rest."""
-        size, (cos, sin, t), (row, column) = max(self.shape), self.rays(), self._axis()
-        (a, b), steep = _larger_and_smaller(cos, sin), jnp.abs(cos) >= jnp.abs(sin)
-
-        # Line i holds row i and then column i, each between two zeros on either side.
-        halves = [
-            jnp.pad(v, [(0, size - len(v)), (2, 2 + size - v.shape[1]), (0, 0)])
-            for v in (image, image.swapaxes(0, 1))
-        ]
-        lines = jnp.concatenate(halves, axis=1)
+        size, paths = max(self.shape), self.paths()
+        lines = lines_of(image)
         rises = jnp.roll(lines, -1, axis=1) - lines  # two tables that share an index read fastest
-        half = jnp.where(steep, 0, size + 4).astype(jnp.int32)
-
-        # Along line i, a ray is at index first + i · drift.
-        along, across = jnp.where(steep, cos, -sin), jnp.where(steep, -sin, cos)
-        drift, sharpness = -across / along, a / b
-        first = (
-            t / along + jnp.where(steep, column, row) + 2 - jnp.where(steep, row, column) * drift
-        )
 
         def cross(i: Array) -> Array:
-            position = jnp.clip(first + i.astype(a.dtype) * drift, 0, size + 2)
-            left = jnp.floor(position)
-            share = jnp.clip((position - left - 0.5) * sharpness + 0.5, 0, 1)
-            index = i * lines.shape[1] + half + left.astype(jnp.int32)
-            return _take(lines, index) + share[..., None] * _take(rises, index)
+            index, share = paths.crossing(i, size)
+            index += i * lines.shape[1]
+            return take(lines, index) + share * take(rises, index)
 
-        return _total(cross, size, _zeros(first.shape, image)) / a[..., None]
+        return total_of(cross, size, zeros_of(paths.first.shape, image)) / paths.a[..., None]
 
-    def _turned(self) -> tuple[Array, Array]:
+    def paths(self) -> Paths:
+        (cos, sin, t), (row, column) = self.rays(), self.axis()
+        (a, b), steep = _larger_and_smaller(cos, sin), jnp.abs(cos) >= jnp.abs(sin)
+        along, across = jnp.where(steep, cos, -sin), jnp.where(steep, -sin, cos)
+        drift = -across / along
+        first = t / along + jnp.where(steep, column, row) - jnp.where(steep, row, column) * drift
+        return Paths(steep, first, drift, a, a / b)
+
+    def turned(self) -> tuple[Array, Array]:
         """cos θ and sin θ. An angle within rounding of an axis lies on it."""
         noise = 2 * eps(self.angles) * jnp.abs(self.angles)
         cos, sin = (
@@ -84,7 +106,7 @@ class Geometry(eqx.Module):
         )
         return cos, sin
 
-    def _axis(self) -> tuple[Array, Array]:
+    def axis(self) -> tuple[Array, Array]:
         """The row and column of the rotation axis."""
         if self.origin is not None:
             return self.origin[0], self.origin[1]
@@ -95,9 +117,9 @@ class Geometry(eqx.Module):
     def _pixels(self) -> tuple[Array, Array]:
         """x and y of each pixel, from the axis."""
         rows, columns = (jnp.arange(n, dtype=self.angles.dtype) for n in self.shape)
-        return columns[None, :] - self._axis()[1], self._axis()[0] - rows[:, None]
+        return columns[None, :] - self.axis()[1], self.axis()[0] - rows[:, None]
 
-    def _offsets(self) -> Array:
+    def offsets(self) -> Array:
         """Where each detector lies along the row of them."""
         return (
             jnp.arange(self.detectors, dtype=self.angles.dtype)[None] - self.center
@@ -108,11 +130,11 @@ class Parallel(Geometry):
     """All rays of an angle have φ = θ."""
 
     def rays(self) -> tuple[Array, Array, Array]:
-        cos, sin = self._turned()
-        return cos[:, None], sin[:, None], self._offsets()
+        cos, sin = self.turned()
+        return cos[:, None], sin[:, None], self.offsets()
 
     def backproject(self, sinogram: Array) -> Array:
-        (cos, sin), (x, y), spacing = self._turned(), self._pixels(), self.spacing
+        (cos, sin), (x, y), spacing = self.turned(), self._pixels(), self.spacing
         (a, b), taps = _larger_and_smaller(cos, sin), math.floor(1.415 / spacing) + 1
         shifted = _shifted(sinogram / a[:, None, None], taps)
         # The same quantities in units of detectors.
@@ -129,7 +151,7 @@ class Parallel(Geometry):
             gaps = (half_width - jnp.abs(start + tap - position) for tap in range(taps))
             return _gathered(shifted, i, start, [gap * sharpness for gap in gaps])
 
-        return _total(smear, len(sinogram), _zeros(self.shape, sinogram))
+        return total_of(smear, len(sinogram), zeros_of(self.shape, sinogram))
 
 
 class Fan(Geometry):
@@ -139,8 +161,8 @@ class Fan(Geometry):
     detector: Float[Array, ""]
 
     def rays(self) -> tuple[Array, Array, Array]:
-        cos, sin = (v[:, None] for v in self._turned())
-        slope = self._offsets() / (self.source + self.detector)
+        cos, sin = (v[:, None] for v in self.turned())
+        slope = self.offsets() / (self.source + self.detector)
         length = jnp.sqrt(1 + slope**2)
         return (
             (cos + slope * sin) / length,
@@ -148,8 +170,11 @@ class Fan(Geometry):
             self.source * slope / length,
         )
 
-    def backproject(self, sinogram: Array) -> Array:
-        (x, y), table = self._pixels(), jnp.stack(self._turned(), 1)
+    def backproject(
+        self, sinogram: Array, passes: Array | None = None, fused: int = _FUSED
+    ) -> Array:
+        """`passes` must be at least `self.passes()`. With fewer angles `fused`, it compiles faster."""
+        (x, y), table = self._pixels(), jnp.stack(self.turned(), 1)
         step = self.spacing / (self.source + self.detector)  # in slope, from one ray to the next
         shifted = _shifted(sinogram / _larger_and_smaller(*self.rays()[:2])[0][..., None], _TAPS)
 
@@ -168,13 +193,20 @@ class Fan(Geometry):
 
                 return _gathered(shifted, i, start, [overlap(tap) for tap in range(_TAPS)])
 
-            return _total(smear, len(sinogram), total)
+            return total_of(smear, len(sinogram), total, fused)
 
-        return lax.fori_loop(0, self._groups(step), add_taps, _zeros(self.shape, sinogram))
+        passes = self.passes() if passes is None else passes
+        return lax.fori_loop(0, passes, add_taps, zeros_of(self.shape, sinogram))
 
-    def _groups(self, step: Array) -> Array:
+    def least_depth(self) -> Array:
+        """How near the source the image comes, along the central ray, at any angle."""
+        x, y = (jnp.abs(v).max() + 0.5 for v in self._pixels())
+        return jnp.maximum(self.source - jnp.sqrt(x**2 + y**2), 0.1)
+
+    def passes(self) -> Array:
         """How many passes take every ray of every pixel. The widest shadow is a corner's."""
-        (x, y), (cos, sin) = self._pixels(), (v[:, None, None] for v in self._turned())
+        step = self.spacing / (self.source + self.detector)
+        (x, y), (cos, sin) = self._pixels(), (v[:, None, None] for v in self.turned())
         x, y = x[None, :, :: max(x.size - 1, 1)], y[None, :: max(y.size - 1, 1)]
         depth = y * cos - x * sin + self.source
         width = 2**0.5 * jnp.sqrt(1 + ((x * cos + y * sin) / depth) ** 2) / (step * _nearest(depth))
@@ -213,29 +245,32 @@ def _gathered(shifted: list[Array], angle: Array, start: Array, overlaps: list[A
     """For each pixel, the sum over the rays from `start` on, each with its (a/2 − |u|) / b."""
     index = angle * shifted[0].shape[1] + start.astype(jnp.int32)
     first, *others = (
-        jnp.clip(overlap + 0.5, 0, 1)[..., None] * _take(rays, index)
+        jnp.clip(overlap + 0.5, 0, 1)[..., None] * take(rays, index)
         for overlap, rays in zip(overlaps, shifted, strict=True)
     )
     return sum(others, first)
 
 
-def _take(table: Array, index: Array) -> Array:
+def take(table: Array, index: Array) -> Array:
+    """The slices at each index, which counts through all the other axes."""
     flat = table.reshape(-1, table.shape[-1])
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _zeros(shape: Shape, slices: Array) -> Array:
+def zeros_of(shape: Shape, slices: Array) -> Array:
     return varying(jnp.zeros((*shape, slices.shape[-1]), slices.dtype), slices)
 
 
-def _total(term: Callable[[Array], Array], count: int, start: Array) -> Array:
+def total_of(
+    term: Callable[[Array], Array], count: int, start: Array, fused: int = _FUSED
+) -> Array:
     """start + term(0) + ... + term(count − 1). Its derivative recomputes the terms, and stores
     none."""
 
     def add(total: Array, first: Array) -> tuple[Array, None]:
-        return sum((term(first + i) for i in range(_FUSED)), total), None
+        return sum((term(first + i) for i in range(fused)), total), None
 
-    whole = count - count % _FUSED
-    firsts = jnp.arange(0, whole, _FUSED, dtype=jnp.int32)
+    whole = count - count % fused
+    firsts = jnp.arange(0, whole, fused, dtype=jnp.int32)
     total = lax.scan(jax.checkpoint(add, prevent_cse=False), start, firsts)[0]
     return sum((term(jnp.int32(i)) for i in range(whole, count)), total)

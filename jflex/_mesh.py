@@ -1,0 +1,39 @@
+"""Split by hand the few operations that the compiler would run whole on every device."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+from jax.sharding import AbstractMesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+
+class Devices(NamedTuple):
+    """The devices that an array may be split over, taken as one row.
+
+    Under `jit` only the compiler knows how an array is split, so its whole mesh counts, apart from
+    the axes that a `shard_map` of the caller's has taken.
+    """
+
+    mesh: AbstractMesh
+    axes: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, x: Array) -> Self:
+        mesh = jax.typeof(x).sharding.mesh
+        return cls(mesh, tuple(axis for axis in mesh.axis_names if axis not in mesh.manual_axes))
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.mesh.shape[axis] for axis in self.axes)
+
+    def divide(self, *lengths: int) -> bool:
+        """Whether there are several, and axes of these lengths split evenly over them."""
+        return self.count > 1 and not any(length % self.count for length in lengths)
+
+    def each(self, fn: Callable[[Array, PyTree], Array], x: Array, whole: PyTree = None) -> Array:
+        """fn(part, whole) on each device's part of the first axis of x, joined along that axis."""
+        split = PartitionSpec(self.axes)
+        options: Any = {"in_specs": (split, PartitionSpec()), "out_specs": split}
+        return jax.shard_map(fn, mesh=self.mesh, axis_names=set(self.axes), **options)(x, whole)
