@@ -25,12 +25,12 @@ class Devices(NamedTuple):
         return cls(mesh, tuple(axis for axis in mesh.axis_names if axis not in mesh.manual_axes))
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
     def divide(self, *lengths: int) -> bool:
         """Whether there are several, and axes of these lengths split evenly over them."""
-        return self.count > 1 and not any(length % self.count for length in lengths)
+        return self.size > 1 and not any(length % self.size for length in lengths)
 
     def each(self, fn: Callable[[Array, PyTree], Array], x: Array, whole: PyTree = None) -> Array:
         """fn(part, whole) on each device's part of the first axis of x, joined along that axis."""

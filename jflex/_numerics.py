@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jflex._mesh import Devices
+
 
 def eps(x: Array) -> float:
     """The rounding unit of x's precision."""
@@ -50,7 +52,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def inner(x: Array, y: Array) -> Array:
     """xᴴy, for arrays of any one shape."""
-    return jnp.sum(x.ravel().conj() * y.ravel())
+    return jnp.sum(x.conj() * y.reshape(x.shape))
 
 
 @jax.custom_jvp
@@ -59,15 +61,19 @@ def dots(pairs: list[tuple[Array, Array]]) -> Array:
 
     The sum is cut into pieces, which gives each thread its own and keeps rounding small.
     """
-    products = tuple(_in_pieces(x.conj() * y) for x, y in pairs)
+    products = tuple(_in_pieces(x.conj() * y, pairs[0][0]) for x, y in pairs)
     zeros = tuple(np.zeros((), product.dtype) for product in products)
-    sums = lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
-    return jnp.stack(sums).sum(axis=1)
+    last = (products[0].ndim - 1,)
+    sums = jnp.stack(lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), last))
+    return sums.sum(axis=range(1, sums.ndim))
 
 
-def _in_pieces(x: Array) -> Array:
+def _in_pieces(x: Array, model: Array) -> Array:
     """x as a matrix with rows of a few hundred or thousand entries. Padding is slow to read, so
-    this looks first for a length that needs none."""
+    this looks first for a length that needs none. An array that may be split over devices takes
+    the shape of `model` instead, since any other would have it gathered."""
+    if model.ndim and Devices.of(model).size > 1:
+        return x.reshape(model.shape)
     wanted = max(x.size // (64 if x.size < 2**19 else 1024), 1)
     lengths = (n for n in range(min(2 * wanted, x.size), wanted // 8, -1) if x.size % n == 0)
     length = next(lengths, wanted)
@@ -125,7 +131,7 @@ def normalise(x: Array) -> tuple[Array, Array]:
 
 def typical(values: Array) -> Array:
     """The geometric mean of some positive values, from a sample of them if they are many."""
-    sample = values.ravel()[:: 1 if values.size < 4096 else 7]
+    sample = values if values.size < 4096 or values.shape[-1] < 32 else values[..., ::7]
     return jnp.exp(jnp.log(jnp.maximum(sample, jnp.finfo(values.dtype).tiny)).mean())
 
 

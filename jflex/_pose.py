@@ -81,7 +81,9 @@ def solve_checked(
         x_true = like(x_true if jnp.iscomplexobj(problem.x0) else x_true.real, problem.x0)
 
     until = None if isinstance(stop, str) else stop
-    loop = Loop(method, phases, until, x_true=x_true, progress=progress, devices=devices)
+    loop = Loop(
+        method, phases, until, x_true=x_true, progress=progress, devices=devices, bounds=bounds
+    )
     implicit = differentiable and gradient == "implicit"
     unrolled = differentiable and gradient == "unrolled"
     solution, search = as_constant(lambda: loop.solve(keep_basis, unrolled), implicit)

@@ -9,7 +9,7 @@ from helpers import ROOT
 
 # From the bottom up. A part may import itself and those before it.
 PARTS = [
-    *("_inputs", "_shapes", "_numerics", "_mesh", "_closures", "_causes", "_solution"),
+    *("_inputs", "_shapes", "_mesh", "_numerics", "_closures", "_causes", "_solution"),
     *("operators", "priors", "noise"),
     *("_problem", "krylov", "rules", "methods", "loop", "validation", "_data", "_pose", "_solve"),
     *("pictures", "psfs", "_deblur", "__init__", "problems", "plot", "cli", "__main__"),

@@ -1,5 +1,6 @@
 """Drive a method on a checked problem, and turn what the loop recorded into a Solution."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -26,7 +27,7 @@ from jflex.rules.stopping import StopContext, StoppingRule, short_of
 class Loop:
     """`method`, iterated through some phases until `stop` or the problem's `max_steps`.
 
-    If `stop` is None, the method chooses.
+    If `stop` is None, the method chooses. `bounds` are the problem's own, not yet broadcast.
     """
 
     def __init__(
@@ -38,9 +39,10 @@ class Loop:
         x_true: Array | None = None,
         progress: bool = False,
         devices: int = 1,
+        bounds: tuple[Array, Array] | None = None,
     ) -> None:
         self.method, self.phases, self.problem, self.stop = method, phases, phases.problem, stop
-        self.x_true, self.progress, self.devices = x_true, progress, devices
+        self.x_true, self.progress, self.devices, self.bounds = x_true, progress, devices, bounds
         self.target, self._shapes = target_of(self.problem), functools.cache(self._state_shapes)
 
     def solve(self, keep_basis: bool, unrolled: bool) -> tuple[Solution, PyTree]:
@@ -94,8 +96,15 @@ class Loop:
         begin = functools.partial(self._begin, stages)
         return Program(begin, stages, self._judge, self.phases.trials + 1)
 
+    def _lean(self, problem: Problem) -> Problem:
+        """With its bounds broadcast here, inside the loop, where they take no memory."""
+        if self.bounds is None:
+            return problem
+        lower, upper = (jnp.broadcast_to(bound, problem.x0.shape) for bound in self.bounds)
+        return dataclasses.replace(problem, bounds=(lower, upper))
+
     def _init(self, problem: Problem, capacity: int) -> tuple[PyTree, Iterate]:
-        state, start = self.method.init(problem, capacity)
+        state, start = self.method.init(self._lean(problem), capacity)
         state = jax.tree.map(lambda a: like(a, jnp.asarray(a)), state)  # no weak types
         return varying(state, self.problem), start
 
@@ -118,7 +127,7 @@ class Loop:
         return varying((state, x, record, search, status), self.problem)
 
     def _step(self, phase: Array, search: PyTree, state: PyTree, k: Array) -> tuple:
-        new_state, latest = self.method.step(self.phases.posed(phase, search), state, k)
+        new_state, latest = self.method.step(self._lean(self.phases.posed(phase, search)), state, k)
         return varying(jax.tree.map(like, new_state, state), self.problem), *self._report(latest)
 
     def _report(self, latest: Iterate) -> tuple[Array, Array, Array]:

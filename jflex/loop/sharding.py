@@ -21,9 +21,12 @@ def call_with_automatic_sharding(solve: Callable[..., Solution], *arguments: PyT
     """
     arrays, rest = eqx.partition(arguments, lambda leaf: isinstance(leaf, jax.Array))
     meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves(arrays))
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes or mesh.auto_axes), None)
     if mesh is None:
         return solve(*arguments)
+    if not mesh.explicit_axes:
+        with jax.sharding.use_abstract_mesh(mesh):  # arrays made inside then know of it too
+            return solve(*arguments)
     automatic = jax.sharding.auto_axes(
         lambda arrays: solve(*eqx.combine(arrays, rest)),
         axes=mesh.explicit_axes,
@@ -41,6 +44,6 @@ def devices_sharing(tree: PyTree) -> int:
     def count(array: jax.Array) -> int:
         if not is_traced(array):
             return array.size // max(math.prod(array.sharding.shard_shape(array.shape)), 1)
-        return Devices.of(array).count
+        return Devices.of(array).size
 
     return max([1, *(count(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))])

@@ -33,7 +33,7 @@ class NullSpace(eqx.Module):
 
     project: Projection
     gain: Array  # ‖A v‖² for a typical unit vector v in it
-    origin: Array  # the constant in it that fits b best
+    origin: Array  # the constant in it that fits b best, in a shape that broadcasts to x
     b: Array  # b − A origin
 
 
@@ -62,7 +62,10 @@ class Objective:
             )
         project = problem.transform.null_space(problem.x0)
         typical = normalise(project(1 + signs(problem.A.in_shape, problem.b.dtype)))[0]
-        return cls(problem, NullSpace(project, norm(problem.A(typical)) ** 2, *problem.centred()))
+        origin, b = problem.centred()
+        if getattr(project, "keeps_constants", False):  # then one entry of the origin will do
+            origin = origin[(slice(1),) * origin.ndim]
+        return cls(problem, NullSpace(project, norm(problem.A(typical)) ** 2, origin, b))
 
     def from_x(self, x: Array) -> Array:
         return self.transform(x) if self.null is None else x - self.null.origin

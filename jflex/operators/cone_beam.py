@@ -89,7 +89,7 @@ class ConeBeam(ComplexLinear):
             )
         plane = FanBeam(
             self.in_shape,
-            [0],
+            0,
             **distances,
             detectors=columns,
             spacing=self.spacing[1],
@@ -113,7 +113,9 @@ class ConeBeam(ComplexLinear):
         cone = at_precision(self._cone(), jnp.asarray(self.angles).dtype)
         pitch = cone.spacing * cone.fan.source / (cone.fan.source + cone.fan.detector)
         # The fan's, times the rays that cross a slice at the axis, on average over the views.
-        ends = cone.heights[:, None] + pitch * (like([[0, cone.rows]], pitch) - 0.5 - cone.center)
+        ends = cone.heights[:, None] + pitch * (
+            like(np.array([[0, cone.rows]]), pitch) - 0.5 - cone.center
+        )
         seen = jnp.diff(jnp.clip(ends, -0.5, cone.slices - 0.5)).mean()
         return spectrum_of(cone.fan)[None] * jnp.maximum(seen, 1) / (cone.slices * pitch)
 

@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jflex._numerics import batch_max, like, varying
-from jflex.operators.rays import Fan, lines_of, take, total_of, zeros_of
+from jflex.operators.rays import Fan, lines_of, reader, total_of, zeros_of
 
 _WIDEST = 4  # lines in a strip
 _CLIMB = 1 / 3  # voxels: the most that a ray may climb from a strip's first line to its last
@@ -76,13 +76,11 @@ class Cone(eqx.Module):
         return jax.tree.map(split, tree)
 
     def _from_lines(self, lines: Array) -> Array:
-        paths, size, width = self.fan.paths(), len(lines), self._width()
+        paths, read, size, width = self.fan.paths(), reader(lines), len(lines), self._width()
 
         def add_strip(first: Array, views: Array) -> Array:
             def cross(i: Array) -> Array:
-                index, share = paths.crossing(first + i, size)
-                index += jnp.minimum(first + i, size - 1) * lines.shape[1]
-                crossed = (1 - share) * take(lines, index) + share * take(lines, index + 1)
+                crossed = read(jnp.minimum(first + i, size - 1), *paths.crossing(first + i, size))
                 return jnp.where((i < width) & (first + i < size), crossed, 0)
 
             # In a loop, or XLA would work each sum out again for every row that reads it.
@@ -103,7 +101,7 @@ class Cone(eqx.Module):
             sums = self._spread(views, self._pitch(first, width))
             for axis, rays in enumerate((steep, ~steep)):  # a strip of rows, and one of columns
                 shape = tuple(_WIDEST if i == axis else n for i, n in enumerate(self.fan.shape))
-                corner = [first * (i == axis) for i in range(3)]
+                corner = [first * int(i == axis) for i in range(3)]
                 moved = jnp.stack([origin[i] - like(corner[i], views) for i in range(2)])
                 fan = dataclasses.replace(self.fan, shape=shape, origin=moved)
                 strip = fan.backproject(jnp.where(rays[..., None], sums, 0), passes, fused=1)

@@ -28,9 +28,9 @@ def project(cone: Cone, volume: Array) -> Array:
                 views + _part(devices, cone, turn).project(slab),
             ), None
 
-        shape = len(cone.heights) // devices.count, cone.rows, cone.fan.detectors
+        shape = len(cone.heights) // devices.size, cone.rows, cone.fan.detectors
         start = slab, varying(jnp.zeros(shape, slab.dtype), slab)
-        return lax.scan(add, start, jnp.arange(devices.count, dtype=jnp.int32))[0][1]
+        return lax.scan(add, start, jnp.arange(devices.size, dtype=jnp.int32))[0][1]
 
     return devices.each(own_views, volume, cone)
 
@@ -44,20 +44,20 @@ def backproject(cone: Cone, views: Array) -> Array:
         def add(slab: Array, turn: Array) -> tuple[Array, None]:
             return _passed_on(devices, slab + _part(devices, cone, turn).backproject(views)), None
 
-        zeros = jnp.zeros((cone.slices // devices.count, *cone.fan.shape), views.dtype)
-        return lax.scan(add, varying(zeros, views), jnp.arange(devices.count, dtype=jnp.int32))[0]
+        zeros = jnp.zeros((cone.slices // devices.size, *cone.fan.shape), views.dtype)
+        return lax.scan(add, varying(zeros, views), jnp.arange(devices.size, dtype=jnp.int32))[0]
 
     return devices.each(own_slab, views, cone)
 
 
 def _part(devices: Devices, cone: Cone, turn: Array) -> Cone:
     """This device's views, of the slab that it holds once the slabs have moved so many times."""
-    place, slices = lax.axis_index(devices.axes), cone.slices // devices.count
-    angles, heights = (a.reshape(devices.count, -1)[place] for a in (cone.fan.angles, cone.heights))
-    heights -= like((place - turn) % devices.count * slices, heights)
+    place, slices = lax.axis_index(devices.axes), cone.slices // devices.size
+    angles, heights = (a.reshape(devices.size, -1)[place] for a in (cone.fan.angles, cone.heights))
+    heights -= like((place - turn) % devices.size * slices, heights)
     return varying(dataclasses.replace(cone.at(angles, heights), slices=slices))
 
 
 def _passed_on(devices: Devices, slab: Array) -> Array:
-    ring = [(i, (i + 1) % devices.count) for i in range(devices.count)]
+    ring = [(i, (i + 1) % devices.size) for i in range(devices.size)]
     return lax.ppermute(slab, devices.axes, ring)

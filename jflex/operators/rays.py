@@ -79,13 +79,10 @@ class Geometry(eqx.Module):
         """The sinogram. A steep ray meets at most two pixels of each row, and a flat one of each
         column, so this sums over lines: rows for some rays, and columns for the rest."""
         size, paths = max(self.shape), self.paths()
-        lines = lines_of(image)
-        rises = jnp.roll(lines, -1, axis=1) - lines  # two tables that share an index read fastest
+        read = reader(lines_of(image))
 
         def cross(i: Array) -> Array:
-            index, share = paths.crossing(i, size)
-            index += i * lines.shape[1]
-            return take(lines, index) + share * take(rises, index)
+            return read(i, *paths.crossing(i, size))
 
         return total_of(cross, size, zeros_of(paths.first.shape, image)) / paths.a[..., None]
 
@@ -173,7 +170,7 @@ class Fan(Geometry):
     def backproject(
         self, sinogram: Array, passes: Array | None = None, fused: int = _FUSED
     ) -> Array:
-        """`passes` must be at least `self.passes()`. With fewer angles `fused`, it compiles faster."""
+        """`passes` is at least `self.passes()`. With fewer angles `fused`, it compiles faster."""
         (x, y), table = self._pixels(), jnp.stack(self.turned(), 1)
         step = self.spacing / (self.source + self.detector)  # in slope, from one ray to the next
         shifted = _shifted(sinogram / _larger_and_smaller(*self.rays()[:2])[0][..., None], _TAPS)
@@ -245,13 +242,28 @@ def _gathered(shifted: list[Array], angle: Array, start: Array, overlaps: list[A
     """For each pixel, the sum over the rays from `start` on, each with its (a/2 − |u|) / b."""
     index = angle * shifted[0].shape[1] + start.astype(jnp.int32)
     first, *others = (
-        jnp.clip(overlap + 0.5, 0, 1)[..., None] * take(rays, index)
+        jnp.clip(overlap + 0.5, 0, 1)[..., None] * _take(rays, index)
         for overlap, rays in zip(overlaps, shifted, strict=True)
     )
     return sum(others, first)
 
 
-def take(table: Array, index: Array) -> Array:
+def reader(lines: Array) -> Callable[[Array, Array, Array], Array]:
+    """From (i, *paths.crossing(i)) to the value that each ray meets on line i of `lines_of`."""
+    # One slice reads fastest from two tables that share an index. A volume is spared the copy.
+    rises = jnp.roll(lines, -1, axis=1) - lines if lines.shape[-1] == 1 else None
+
+    def read(i: Array, index: Array, share: Array) -> Array:
+        index += i * lines.shape[1]
+        left = _take(lines, index)
+        return left + share * (
+            _take(lines, index + 1) - left if rises is None else _take(rises, index)
+        )
+
+    return read
+
+
+def _take(table: Array, index: Array) -> Array:
     """The slices at each index, which counts through all the other axes."""
     flat = table.reshape(-1, table.shape[-1])
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

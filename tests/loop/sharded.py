@@ -5,6 +5,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,6 +58,57 @@ def volume():
     assert gap(found, run(b)) < 1e-9 and len(found.addressable_shards[0].data) == 2
 
 
+def compiled_scan(A, b):
+    solve = jax.jit(lambda b: jflex.solve(A, b, prior=jflex.TV(), bounds=(0, None)).x)
+    return solve.lower(b).compile()
+
+
+def scan_of(beam, size):
+    x = cases.ellipsoid_volume((size,) * 3, finer=1)
+    angles = np.arange(16) * np.pi / 8
+    if beam == "parallel":
+        A = jflex.ParallelBeam(x.shape, angles / 2)
+    else:
+        distances = {"source_distance": 3 * size, "detector_distance": 0}
+        A = jflex.ConeBeam(x.shape, angles, **distances, heights=angles - np.pi)
+    b = np.asarray(A(x))
+    return A, b + 0.02 * b.mean() * random(b.shape)
+
+
+def scan(beam):
+    """With nothing given, and outside `jit`."""
+    A, b = scan_of(beam, 16)
+    found, expected = (jflex.solve(A, b, prior=jflex.TV(), bounds=(0, None)) for b in (split(b), b))
+    assert np.isclose(found.lam.addressable_data(0), expected.lam)
+    for shard in found.x.addressable_shards:
+        assert gap(shard.data, expected.x[shard.index]) < 1e-6
+        assert len(shard.data) == 16 // jax.device_count()
+
+
+def memory(beam):
+    A, b = scan_of(beam, 64)
+    whole, *parts = (
+        compiled_scan(A, b).memory_analysis().temp_size_in_bytes
+        for b in (b, split(b), split(b, AxisType.Explicit))
+    )
+    assert max(parts) < 0.25 * whole and whole < 40 * 8 * 64**3, (parts, whole)
+
+
+def cone_gradient():
+    """In the data and in the geometry, which reaches each device whole."""
+    A, b = scan_of("cone", 8)
+
+    def loss(A, b):
+        return jnp.sum(A(A.adjoint(b)) ** 2)
+
+    slope = jax.jit(jax.grad(loss, (0, 1)))
+    for found, expected in zip(*(jax.tree.leaves(slope(A, b)) for b in (split(b), b)), strict=True):
+        assert gap(found, expected) < 1e-10
+    assert gap(A.adjoint(split(b, AxisType.Explicit)), A.adjoint(b)) < 1e-12
+    both = np.stack([b, 2 * b] * 2)
+    assert gap(jax.vmap(A.adjoint)(split(both)), jax.vmap(A.adjoint)(both)) < 1e-12
+
+
 def gradient():
     b, slope = random((64, 64)), jax.jit(jax.grad(lambda b: jnp.sum(run(b).x ** 2)))
     assert gap(slope(split(b)), slope(b)) < 1e-9
@@ -99,6 +151,9 @@ def one_problem():
 def manual(*names):
     """Each method under `shard_map` and `pmap`, with a gradient, against `vmap`."""
     data, scan = random((4, 36, 32)), jflex.ParallelBeam((9, 9), np.arange(36.0) / 12, detectors=32)
+    cone = jflex.ConeBeam(
+        (8, 6, 6), np.arange(12) / 2, source_distance=30, detector_distance=0, detectors=(12, 8)
+    )
     smooth = {"prior": jflex.TV(smoothing=0.1), "lam": 0.5}
     solves = {
         "FLSQR": lambda b: jflex.solve(jflex.Blur(PSF, b.shape), b, max_steps=4),
@@ -106,6 +161,7 @@ def manual(*names):
         "deblur": lambda b: jflex.deblur(b, PSF, max_steps=4),
         "implicit": lambda b: jflex.solve(scan, b, **smooth, gradient="implicit"),
         "plain": lambda b: jflex.solve(scan, b, lam=jflex.GCV(), max_steps=3, gradient="plain"),
+        "cone": lambda b: jflex.solve(cone, b.reshape(cone.out_shape), **smooth, max_steps=2),
         "IRN": lambda b: jflex.solve(scan, b, **smooth, method=jflex.IRN(), max_steps=4),
         "FISTA": lambda b: jflex.solve(scan, b, method=jflex.FISTA(), lam=1, max_steps=4),
         "SpaRSA": lambda b: jflex.solve(scan, b, method=jflex.SpaRSA(), lam=1, max_steps=4),
@@ -120,7 +176,7 @@ def manual(*names):
             assert gap(jax.pmap(slope)(data), expected) < 1e-7
 
 
-def process(case, port, index):
+def process(port, index, case, *arguments):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
@@ -130,7 +186,7 @@ def process(case, port, index):
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
     )
-    globals()[case]()
+    globals()[case](*arguments)
     jax.distributed.shutdown()
 
 

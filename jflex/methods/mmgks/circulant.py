@@ -13,9 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex._inputs import Shape
+from jflex._mesh import Devices
 from jflex._numerics import divide, frequencies_of, like, times, typical
 from jflex.methods.objective import Objective
 from jflex.methods.preconditioner import FitDiagonal
+from jflex.operators.blur import MOST_CHANNELS
 
 
 class Circulant(eqx.Module):
@@ -45,6 +47,8 @@ class Circulant(eqx.Module):
         spectrum = like(spectrum, problem.b.real)
         grid = tuple(max(sizes) for sizes in zip(spectrum.shape, shape, strict=True))
         axes = tuple(i for i in range(len(shape)) if max(spectrum.shape[i], penalty.shape[i]) > 1)
+        if len(axes) == 3 == len(shape) and spectrum.shape[0] == 1 and shape[0] > MOST_CHANNELS:
+            axes = axes[1:]  # only the penalty joins the slices, and its diagonal will do for that
         if not 1 <= len(axes) <= 3:
             return None
         kept = (
@@ -78,6 +82,11 @@ class Circulant(eqx.Module):
         """Roughly, the solution of the normal equations that have this diagonal."""
         real, grid = not jnp.iscomplexobj(residual), [self.grid[i] for i in self.axes]
         frequencies = frequencies_of(self.grid, residual, self.axes[-1] if real else None)
+        # Along an axis that is not transformed, the frequency ¼ gives differences their mean gain.
+        frequencies = tuple(
+            line if i in self.axes else jnp.full((1,) * line.ndim, 0.25, line.dtype)
+            for i, line in enumerate(frequencies)
+        )
         penalty = objective.transform.gram_spectrum(weights, frequencies, residual.shape)
         assert penalty is not None
         # Where neither term holds a frequency down, inverting would only raise the noise.
@@ -89,11 +98,16 @@ class Circulant(eqx.Module):
         forward, inverse = (
             (jnp.fft.rfftn, jnp.fft.irfftn) if real else (jnp.fft.fftn, jnp.fft.ifftn)
         )
-        transformed = forward(times(scale, residual), grid, self.axes)
-        solved = inverse(
-            times(divide(jnp.ones_like(spectrum), spectrum), transformed), grid, self.axes
-        )
-        return times(scale, solved[tuple(map(slice, residual.shape))])
+
+        def filtered(v: Array, gain: Array) -> Array:
+            whole = inverse(times(gain, forward(v, grid, self.axes)), grid, self.axes)
+            return whole[tuple(map(slice, v.shape))]
+
+        arguments = times(scale, residual), divide(jnp.ones_like(spectrum), spectrum)
+        devices = Devices.of(residual)
+        if 0 not in self.axes and devices.divide(len(residual)):  # XLA would gather an FFT's input
+            return times(scale, devices.each(filtered, *arguments))
+        return times(scale, filtered(*arguments))
 
 
 def _coverage(objective: Objective) -> Array | None:

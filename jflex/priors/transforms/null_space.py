@@ -23,6 +23,8 @@ class Mean(eqx.Module):
 
     axes: Shape = eqx.field(static=True)
 
+    keeps_constants = True
+
     def __call__(self, x: Array) -> Array:
         return jnp.broadcast_to(x.mean(self.axes, keepdims=True), x.shape)
 
@@ -31,6 +33,8 @@ class Plane(eqx.Module):
     """Onto arrays that are affine along some axes."""
 
     axes: Shape = eqx.field(static=True)
+
+    keeps_constants = True
 
     def __call__(self, x: Array) -> Array:
         mean = Mean(self.axes)
