@@ -20,12 +20,13 @@ Entry = tuple[Callable[[], Any], str]  # a run, and what it is
 
 
 class Outside:
-    """A rival, in the interpreter that the variable NAME_PYTHON names. Call it for one run."""
+    """A rival, in the interpreter that the variable NAME_PYTHON names, where NAME is the first
+    word of its function here. Call it for one run."""
 
     def __init__(self, name: str, **arrays: Any) -> None:
         with tempfile.TemporaryDirectory() as folder:
             np.savez(file := Path(folder) / "problem.npz", **arrays)
-            command = [os.environ[f"{name.upper()}_PYTHON"], __file__, name, file]
+            command = [os.environ[f"{name.split('_')[0].upper()}_PYTHON"], __file__, name, file]
             pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             self.process = subprocess.Popen(command, cwd=folder, **pipes)
             self.description = self._answer()
@@ -107,6 +108,28 @@ def mbirjax(sinogram: Any, angles: Any, truth: Any) -> Entry:
     return run, f"error {unturned_error(run(), truth):.3f}"
 
 
+def mbirjax_cone(views: Any, angles: Any, lengths: Any, truth: Any, solves: Any) -> Entry:
+    """A reconstruction with positivity, or else a projection and its adjoint. The first run is left
+    to the race, so that it can be timed with its compilation. Its error goes to stderr."""
+    os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=1"  # two deadlock on 2 cores
+    import mbirjax
+
+    source, detector, spacing = map(float, lengths)
+    model = mbirjax.ConeBeamModel(views.shape, angles, source + detector, source)
+    model.set_params(verbose=0, delta_det_channel=spacing, delta_det_row=spacing)
+    model.set_params(positivity_flag=True)
+    model.auto_set_recon_geometry()
+    truth = np.moveaxis(truth, 0, -1)
+
+    def solve() -> None:
+        x = np.asarray(model.recon(views)[0])
+        print(f"mbirjax's error: {error_of(x * (truth != 0), truth):.4f}", file=sys.stderr)
+
+    return solve if solves else lambda: np.asarray(
+        model.back_project(model.forward_project(truth))
+    ), ""
+
+
 def svmbir(sinogram: Any, angles: Any, truth: Any) -> Entry:
     """At the setting with the least error."""
     import svmbir
@@ -125,7 +148,7 @@ CLEANUP = contextlib.ExitStack()
 
 if __name__ == "__main__":
     with CLEANUP:
-        rival = {f.__name__: f for f in (scico, mbirjax, svmbir)}[sys.argv[1]]
+        rival = {f.__name__: f for f in (scico, mbirjax, mbirjax_cone, svmbir)}[sys.argv[1]]
         run, description = rival(**np.load(sys.argv[2]))
         print(f"\nanswer: {description}", flush=True)
         for _ in sys.stdin:

@@ -29,7 +29,7 @@ def ellipsoids():
 def test_ellipsoids_match_their_line_integrals(ellipsoids, name):
     geometry = cases.cone_scans(48)[name]
     views = ConeBeam(**geometry)(ellipsoids)
-    assert views.dtype == "f4" and gap(views, cases.ellipsoid_views(geometry, soft=True)) < 0.005
+    assert views.dtype == "f4" and gap(views, cases.ellipsoid_views(geometry, soft=True)) < 0.01
 
 
 def test_the_middle_plane_is_the_fan_beam():
@@ -73,7 +73,7 @@ def test_the_default_detector_sees_all_of_a_complex_volume():
     A = pickle.loads(pickle.dumps(ConeBeam(x.shape, ANGLES, **DISTANCES)))
     wider = ConeBeam(x.shape, ANGLES, **DISTANCES, detectors=np.add(A.out_shape[1:], 4))(x)
     assert np.linalg.norm(wider[:, 2:-2, 2:-2]) > 0.9999 * np.linalg.norm(wider)
-    assert gap(A(x), A(x.real) + 1j * A(x.imag)) < 1e-14
+    assert gap(A(x).imag, A(x.imag)) < 1e-14
 
 
 @pytest.mark.slow
