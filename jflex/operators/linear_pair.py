@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
@@ -60,10 +60,8 @@ def _apply_family_jvp(
     if not isinstance(dx, SymbolicZero):
         there, back = (functools.partial(fn, parameters) for fn in (forward, transpose))
         terms.append(apply_linear(there, back, dx, y.shape))
-    if not all(isinstance(d, SymbolicZero) for d in jax.tree.leaves(d_parameters)):
-        d_parameters = jax.tree.map(
-            lambda d: np.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d,
-            d_parameters,
-        )
-        terms.append(jax.jvp(lambda p: smooth(p, x), (parameters,), (d_parameters,))[1])
+    moving = jax.tree.map(lambda d: not isinstance(d, SymbolicZero), d_parameters)
+    if any(jax.tree.leaves(moving)):
+        (own, fixed), d_own = eqx.partition(parameters, moving), eqx.filter(d_parameters, moving)
+        terms.append(jax.jvp(lambda p: smooth(eqx.combine(p, fixed), x), (own,), (d_own,))[1])
     return y, sum(terms[1:], terms[0])

@@ -94,13 +94,17 @@ def test_gradients_in_the_geometry_under_jit_and_vmap():
 
 
 @pytest.mark.slow
-def test_a_centre_may_hold_one_traced_number():
-    x = random((5, 9, 8))
+def test_the_gradient_in_the_centre_alone_points_to_the_true_one():
+    geometry = cases.cone_scans(16)["narrow"]
+    b = cases.ellipsoid_views(geometry | {"center": (7.5, 8.2)}, soft=True).astype("f4")
 
-    def views(column):
-        return ConeBeam(x.shape, ANGLES, **DISTANCES, detectors=(7, 14), center=(3, column))(x)
+    @jax.jit
+    @jax.grad
+    def slope(column):
+        A = ConeBeam(**geometry, center=(7.5, column))
+        return jflex.solve(A, b, prior=jflex.Lp(2), lam=0, max_steps=4, stop=None).residual_norm
 
-    assert gap(jax.jit(views)(6.2), views(6.2)) < 1e-14
+    assert slope(np.float32(7.6)) < 0 < slope(np.float32(8.8))
 
 
 @pytest.mark.slow
