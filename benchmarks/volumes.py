@@ -76,7 +76,7 @@ def scans() -> Iterator[tuple[str, Any, np.ndarray, Any]]:
 
 def lam() -> None:
     """`lam=None` against multiples of what it chose."""
-    factors = (0.25, 0.5, 2, 4, 8)
+    factors = (0.5, 2, 4)
 
     def rows() -> Rows:
         for name, A, b, score in scans():

@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,6 +45,8 @@ class Beam(ComplexLinear):
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
     origin: Array | None
+
+    sums_along_rays: ClassVar[bool] = True  # see `validation/bias.py`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"origin": None} | state)
@@ -108,7 +110,7 @@ class Beam(ComplexLinear):
         center = (self.out_shape[-1] - 1) / 2 if center is None else center
         self.center = as_number("center", center, lambda c: c == c, "a detector position")
 
-    def radius(self) -> float:
+    def _radius(self) -> float:
         """How far the image reaches from the axis. A traced origin counts as the middle."""
         size = np.array(self.in_shape[-2:])
         middle = self.origin is None or is_traced(self.origin)

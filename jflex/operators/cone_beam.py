@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -56,6 +56,8 @@ class ConeBeam(ComplexLinear):
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
 
+    sums_along_rays: ClassVar[bool] = True  # see `validation/bias.py`
+
     def __init__(
         self,
         shape: Sequence[int],
@@ -97,7 +99,9 @@ class ConeBeam(ComplexLinear):
         )
         self.source_distance, self.origin = plane.source_distance, plane.origin
         self.detector_distance = plane.detector_distance
-        rows = self._rows_of_shadow(plane.radius()) if rows is None else as_count("detectors", rows)
+        rows = (
+            self._rows_of_shadow(plane._radius()) if rows is None else as_count("detectors", rows)
+        )
         self.out_shape = len(self.angles), rows, plane.out_shape[-1]
         center = np.subtract(self.out_shape[1:], 1) / 2 if center is None else center
         self.center = as_numbers("center", center, lambda c: c == c, "a detector position")

@@ -48,7 +48,7 @@ class FanBeam(Beam):
         origin: ArrayLike | Sequence[float] | None = None,
     ) -> None:
         self._set_image(shape, angles, spacing, origin)
-        radius = self.radius()
+        radius = self._radius()
         if not is_traced(source_distance):
             distance = as_number("source_distance", source_distance, lambda d: d > 0, "positive")
             if distance <= radius:
@@ -74,7 +74,7 @@ class FanBeam(Beam):
                 "Pass detectors=sinogram.shape[-1]."
             )
         source, detector = float(self.source_distance), float(self.detector_distance)
-        return 2 * (source + detector) * math.tan(math.asin(self.radius() / source))
+        return 2 * (source + detector) * math.tan(math.asin(self._radius() / source))
 
     def _geometry(self) -> Geometry:
         return Fan(**self._layout(), source=self.source_distance, detector=self.detector_distance)

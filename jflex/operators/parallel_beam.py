@@ -36,7 +36,7 @@ class ParallelBeam(Beam):
         origin: ArrayLike | Sequence[float] | None = None,
     ) -> None:
         self._set_image(shape, angles, spacing, origin)
-        self._set_detector(detectors, center, lambda: 2 * self.radius())
+        self._set_detector(detectors, center, lambda: 2 * self._radius())
 
     def _geometry(self) -> Geometry:
         return Parallel(**self._layout())

@@ -21,6 +21,7 @@ from jflex.priors.base import evaluate
 from jflex.priors.parts import stand_in_for
 from jflex.rules.base import Rule, Validation
 from jflex.rules.held_out.chosen import Validated
+from jflex.validation.bias import bias_of
 from jflex.validation.curve import Curve, chosen_level
 from jflex.validation.trials import Trials
 
@@ -95,7 +96,7 @@ class Continuation(Trials):
         self.chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts[:, 0, 0].mean(), 1))
         # Steps are cheap where data are few, and such problems are often badly conditioned.
         self.least_steps = 2 + self.trials
-        self.pace = _pace_for(self.guide, method)
+        self.pace, self.bias = _pace_for(self.guide, method), bias_of(self.guide)
 
     def first(self) -> tuple[Any, _Search]:
         x, zero, no = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale), jnp.array(False)
@@ -111,7 +112,7 @@ class Continuation(Trials):
     def rule(self, searching: Array, search: _Search) -> Rule:
         safety, known = self.options
         lam = self.unit * jnp.exp2(jnp.where(searching, search.stage.level, search.level))
-        lam *= jnp.where(searching, 1, safety)
+        lam *= jnp.where(searching, 1, safety * self.bias)
         lam = lam if known is None else jnp.where(known < 0, lam, known)
         return Validated(lam, search.tolerance)
 

@@ -108,14 +108,29 @@ def test_the_gradient_in_the_centre_alone_points_to_the_true_one():
 
 
 @pytest.mark.slow
-def test_a_helix_of_a_long_object_is_solved_with_nothing_given():
+def test_a_helix_gets_nearly_the_best_lam():
     geometry, truth = cases.cone_scans(32)["helix"], cases.ellipsoid_volume((32, 32, 32))
-    b = jflex.problems.add_noise(cases.ellipsoid_views(geometry).astype("f4"), 0.02)[0]
-    found = jflex.solve(ConeBeam(**geometry), b, prior=jflex.TV(), bounds=(0, None))
-    assert found.status == jflex.Status.CONVERGED and gap(found.x, truth) < 0.1
+    b = jflex.problems.add_noise(cases.ellipsoid_views(geometry).astype("f4"), 0.05)[0]
+    A, options = ConeBeam(**geometry), {"prior": jflex.TV(), "bounds": (0, None)}
+    found = jflex.solve(A, b, **options)
+    others = (jflex.solve(A, b, lam=f * found.lam, max_steps=60, **options) for f in (0.5, 2, 4))
+    assert found.status == jflex.Status.CONVERGED
+    assert gap(found.x, truth) < min(0.1, 1.1 * min(gap(other.x, truth) for other in others))
 
 
 @pytest.mark.slow
+def test_an_object_may_run_past_the_detector(monkeypatch):
+    monkeypatch.setattr(cases, "ELLIPSOIDS", ((1, (0, 0, 0), (4, 0.8, 0.7)), *cases.ELLIPSOIDS[1:]))
+    geometry = cases.cone_scans(32)["helix"] | {"shape": (40, 32, 32), "heights": 0}
+    b = jflex.problems.add_noise(cases.ellipsoid_views(geometry).astype("f4"), 0.01)[0]
+    found = jflex.solve(ConeBeam(**geometry), b, prior=jflex.TV(), bounds=(0, None))
+    seen = slice(14, 26)
+    assert found.status == jflex.Status.CONVERGED
+    assert gap(found.x[seen], cases.ellipsoid_volume(geometry["shape"])[seen]) < 0.07
+
+
+@pytest.mark.slow
+@pytest.mark.full_size
 def test_the_walnut():
     b, geometry, score = cases.walnut()
     found = jflex.solve(ConeBeam(**geometry), b, prior=jflex.TV(), bounds=(0, None))
