@@ -34,20 +34,24 @@ validation:
 
 nav:
   - index.md
-  - Using it:
+  - Everyone:
       - quickstart.md
+      - automatic.md
+      - choosing.md
+      - limits.md
+  - Photographs and microscopy:
       - command.md
       - pictures.md
       - psfs.md
+  - Scanners:
       - scanners.md
-      - learned.md
-      - automatic.md
-      - choosing.md
+      - cone_beam.md
+      - splitting.md
+  - Learning with JAX:
       - batching.md
       - training.md
+      - learned.md
       - extending.md
-      - speed.md
-      - limits.md
   - The paper:
       - names.md
       - experiments.md
@@ -59,4 +63,7 @@ nav:
       - api/methods.md
       - api/rules.md
       - api/problems.md
-  - architecture.md
+  - Checking and changing jflex:
+      - speed.md
+      - data.md
+      - architecture.md

@@ -28,7 +28,9 @@ def cells(problem: Standard) -> Iterator[tuple[str, str]]:
     yield "ℓ1 | `MMGKS` | known", run(problem.prior, jflex.MMGKS())
     yield "`TV()` | `MMGKS` | known", run(jflex.TV(), jflex.MMGKS())
     yield "`TV()` | `MMGKS` | unknown", run(jflex.TV(), jflex.MMGKS(), False)
+    yield "`TV()`, x ≥ 0 | `MMGKS` | known", run(jflex.TV(), jflex.MMGKS(), bounds=(0, None))
     yield "`TV(0.5)` | `MMGKS` | known", run(jflex.TV(0.5), jflex.MMGKS())
+    yield "`TV(0.5)`, x ≥ 0 | `MMGKS` | known", run(jflex.TV(0.5), jflex.MMGKS(), bounds=(0, None))
 
 
 if __name__ == "__main__":

@@ -75,7 +75,9 @@ class Problem(eqx.Module):
     @property
     def data_size(self) -> Array:
         """The number of data whose weight is not zero."""
-        return like(self.b.size if self.weights is None else jnp.sum(self.weights > 0), self.b.real)
+        if self.weights is None:
+            return like(float(self.b.size), self.b.real)
+        return like(self.weights > 0, self.b.real).sum()  # as floats: int32 would overflow
 
     def weighted(self, weights: Array) -> Self:
         """This problem with its weights multiplied by these, which have b's shape."""

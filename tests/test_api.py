@@ -9,6 +9,7 @@ import re
 from helpers import ROOT
 
 import jflex
+from jflex.cli.flags import parser
 from jflex.priors.transforms import AbstractTransform
 
 MODULES = ("jflex", "jflex.problems", "jflex.plot")
@@ -70,6 +71,15 @@ def public_api():
             fields = (field.name for field in dataclasses.fields(obj))
             yield from (f"{module}.{name}.{key}" for key in fields if not key.startswith("_"))
     yield from (f"jflex.Status.{status.name} = {status.value}" for status in jflex.Status)
+    yield from command_flags()
+
+
+def command_flags():
+    (commands,) = (action.choices for action in parser()._actions if action.dest == "command")
+    for name, command in commands.items():
+        for action in command._actions:
+            value = "" if action.nargs == 0 else action.metavar or action.dest.upper()
+            yield " ".join(filter(None, ("jflex", name, ", ".join(action.option_strings), value)))
 
 
 def test_names_and_signatures_are_as_released():

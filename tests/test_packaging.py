@@ -5,11 +5,14 @@ import re
 import matplotlib.image
 import pytest
 from helpers import ROOT, run_python
+from PIL import Image
+from scipy import ndimage
+from skimage import data
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_from_an_installed_copy(source, tmp_path):
+def test_the_readme_from_an_installed_copy(source, tmp_path):
     if source == "wheel":
         run_python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
         (package,) = tmp_path.glob("jflex-*.whl")
@@ -31,6 +34,27 @@ def test_the_demo_from_an_installed_copy(source, tmp_path):
     )
     assert restored < 0.6 * blurred
     assert matplotlib.image.imread(tmp_path / "jflex-demo.png").std() > 0.1
+
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    run("-c", "\n".join(re.findall(r"^```python\n(.*?)^```", readme, re.S | re.M)))
+    blurred = ndimage.uniform_filter(data.camera()[100:228, 200:328], (1, 9))
+    Image.fromarray(blurred).save(tmp_path / "shaken.jpg", quality=95)
+    command, *arguments = re.search(r"^(jflex .*?) +#", readme, re.M)[1].split()
+    assert "PSF estimated" in run(site / "bin" / command, *arguments)
+    assert Image.open(tmp_path / "shaken_sharp.jpg").size == blurred.shape
+
+
+def test_deblur_compiles_with_the_options_that_users_get():
+    """The other tests switch off XLA's optimisations, and use double precision."""
+    code = """
+import numpy as np, jflex
+example = jflex.problems.photograph(48)
+A, b, scene = example.A, example.b, example.x_true
+x, sharp = jflex.deblur(b, A.psf).x, A.crop(scene)
+print(x.dtype, np.linalg.norm(x - sharp) / np.linalg.norm(b - sharp))
+"""
+    dtype, error = run_python("-c", code, XLA_FLAGS="").split()
+    assert dtype == "float32" and float(error) < 0.7
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -11,8 +11,7 @@ from tqdm import tqdm
 import jflex
 from jflex.cli.axes import arranged
 from jflex.cli.picture import Picture, Storage
-
-_SOFTNESS = 0.07  # of the total variation that `deblur` gives a stack
+from jflex.pictures.defaults import SMOOTHING_OF_A_STACK
 
 
 @dataclasses.dataclass
@@ -82,7 +81,9 @@ class Restoration:
         psf = None if self.psfs is None else self.psfs[channel % len(self.psfs)]
         spacing = np.array([self.picture.spacing.get(axis, np.nan) for axis in "ZYX"])
         if "Z" in self.together and spacing.max() > spacing.min():
-            options["prior"] = jflex.TV(spacing=spacing / spacing.min(), smoothing=_SOFTNESS)
+            options["prior"] = jflex.TV(
+                spacing=spacing / spacing.min(), smoothing=SMOOTHING_OF_A_STACK
+            )
         if progress is not None:
             options["progress"] = progress
         depth = slice(None) if "Z" in self.together else 0

@@ -18,6 +18,7 @@ from jaxtyping import Array, Inexact
 
 from jflex._numerics import abs2, divide, eps, like, matmul, norm, normalise, square_root, times
 
+# Numbers of columns for which an SVD is compiled. Each costs 2 to 8 times the one before.
 _CORNERS = (14, 24, 36, 48, 64, 80, 128, 192, 320, 512, 1024, 2048)
 
 
@@ -127,7 +128,7 @@ class Tikhonov(Factored):
 
 def _spectrum(matrix: Array, rhs: Array, offset: Array, columns: Array | None) -> Spectrum:
     (matrix, matrix_norm), data_norm = normalise(matrix), norm(rhs)
-    # LAPACK may not return from an infinite entry. The norms carry the news instead.
+    # LAPACK may not return from an infinite entry. The norms stay infinite, and end the solve.
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
     matrix_norm, data_norm = (jnp.where(n == 0, 1, n) for n in (matrix_norm, data_norm))
     U, sigma, Vh = _svd(matrix, columns)

@@ -36,7 +36,7 @@ from jflex.methods.objective import Objective
 from jflex.methods.preconditioner import FitDiagonal
 from jflex.priors.base import WeightContext, evaluate
 
-_DAMPING = 3  # for each part of the gradient that is left
+_DAMPING = 3  # times the relative norm of the objective's gradient at x
 
 
 class _System(NamedTuple):

@@ -1,4 +1,4 @@
-"""FLSQR, FLSMR and FGMRES, and their hybrids.
+"""FLSQR, FLSMR and FGMRES, and their hybrids (Chung and Gazzola, 2019).
 
 All three keep the iterate as coefficients, s = Ψx = s₀ + Z y, with zₖ = Lₖ⁻¹vₖ.
 
@@ -201,6 +201,7 @@ class Flexible(Method):
 class FLSQR(Flexible):
     """Flexible LSQR: minimises ‖Ax − b‖² + λ · (a penalty) over a subspace shaped by the prior.
 
+    It is from Chung and Gazzola, *Flexible Krylov methods for ℓp regularization* (2019).
     `lam=0` gives the plain method, and `Lp(2)` gives LSQR and its hybrid.
 
     Args:
@@ -212,7 +213,7 @@ class FLSQR(Flexible):
 class FLSMR(Flexible):
     """Flexible LSMR: as `FLSQR`, but it minimises ‖Aᴴ(Ax − b)‖² in place of ‖Ax − b‖².
 
-    The rules for λ still see ‖Ax − b‖.
+    It is from the same paper. The rules for λ still see ‖Ax − b‖.
 
     Args:
         hybrid: "R" or "I", as for `FLSQR`.
@@ -226,6 +227,7 @@ class FLSMR(Flexible):
 class FGMRES(Flexible):
     """Flexible GMRES, for a square A. It needs no product with Aᴴ.
 
+    Its use for regularisation is from Gazzola and Nagy (2014).
     It builds x from b itself, so it suits an A near the identity, such as a mild, centred blur.
 
     Args:

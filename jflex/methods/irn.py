@@ -85,7 +85,7 @@ class Reweighting(Minimiser):
 
 class IRN(Reweighting):
     """Iteratively reweighted norm: conjugate gradients on (AᴴA + λ ΨᴴL²Ψ) x = Aᴴb, restarted
-    from the current iterate with new weights. λ must be a number.
+    from the current iterate with new weights (Wohlberg and Rodríguez, 2008). λ must be a number.
 
     Args:
         inner_steps: Steps between reweightings. Each counts towards `max_steps`.

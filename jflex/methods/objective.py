@@ -29,7 +29,7 @@ from jflex.priors.transforms.null_space import Projection, Span
 
 
 class NullSpace(eqx.Module):
-    """What a transform with no inverse cannot see. It is found once, and kept in the state."""
+    """The null space of a transform with no inverse. It is found once, and kept in the state."""
 
     project: Projection
     gain: Array  # ‖A v‖² for a typical unit vector v in it
@@ -160,8 +160,8 @@ class Objective:
     ) -> Array:
         """`Iterate.gap`, from the bound ‖gradient‖ ‖u‖ that holds if u is of the right size.
 
-        A gradient lost in rounding counts as none. But if the penalty's share of it is lost too,
-        nothing shows that the penalty has had its way, and all of it may be excess.
+        A gradient below the level of rounding counts as zero. But if the penalty's own gradient is
+        that small too, there is no telling whether it was minimised, so all of it counts as excess.
         """
         norms = (
             self.residual_norm(Au, noise_weights) for Au in (jnp.zeros_like(point.Au), point.Au)

@@ -72,7 +72,7 @@ class _Momentum(eqx.Module):
 
 
 class FISTA(Proximal):
-    """Beck and Teboulle's accelerated shrinkage, restarted when its momentum points uphill.
+    """Accelerated shrinkage (Beck and Teboulle, 2009), restarted if its momentum points uphill.
 
     The step size comes from ten power iterations for ‖A‖, and shrinks if a step shows that
     estimate to be low. λ must be a number, and Ψ must have an inverse.
@@ -104,7 +104,7 @@ class _Spectral(eqx.Module):
 
 
 class SpaRSA(Proximal):
-    """Wright, Nowak and Figueiredo's shrinkage with Barzilai-Borwein step sizes.
+    """Shrinkage with Barzilai-Borwein step sizes (Wright, Nowak and Figueiredo, 2009).
 
     A trial that does not improve on the worst of the last 20 objectives is dropped, and still
     counts as a step. λ must be a number, and Ψ must have an inverse.

@@ -32,7 +32,27 @@ FAULTS_OF_A_PICTURE = (
 )
 
 
-class Blur(ComplexLinear):
+class FramedBlur(ComplexLinear):
+    """A blur whose output is a frame, past which the scene x may go on."""
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return _product(self, self._input(x), adjoint=False)
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return _product(self, self._output(y), adjoint=True)
+
+    def crop(self, x: ArrayLike) -> Array:
+        """The part of x under the frame. That is all of it, unless the boundary is unknown."""
+        return crop_to_frame(self._input(x), self.out_shape)
+
+    def region_of_interest(self, x: Array) -> Array:
+        return self.crop(x)
+
+    def _for_one_product(self) -> Operator:
+        return self.for_many_products()
+
+
+class Blur(FramedBlur):
     """Convolution with a point spread function, equal to `scipy.ndimage.convolve`.
 
     Args:
@@ -83,19 +103,6 @@ class Blur(ComplexLinear):
         if axes is None:
             _warn_of_channels_first(self.psf.shape, self.out_shape)
 
-    def __call__(self, x: ArrayLike) -> Array:
-        return _product(self, self._input(x), adjoint=False)
-
-    def adjoint(self, y: ArrayLike) -> Array:
-        return _product(self, self._output(y), adjoint=True)
-
-    def crop(self, x: ArrayLike) -> Array:
-        """The part of x under the frame. That is all of it, unless the boundary is unknown."""
-        return crop_to_frame(self._input(x), self.out_shape)
-
-    def region_of_interest(self, x: Array) -> Array:
-        return self.crop(x)
-
     def gram_diagonal(self, weights: Array) -> Array | None:
         return at_precision(self, weights.dtype).for_many_products().gram_diagonal(weights)
 
@@ -126,8 +133,8 @@ def faults_of_a_blur(boundary: str) -> tuple[str, ...]:
 
 
 @eqx.filter_jit
-def _product(blur: Blur, x: Array, *, adjoint: bool) -> Array:
-    ready = at_precision(blur, x.dtype).for_many_products()
+def _product(blur: FramedBlur, x: Array, *, adjoint: bool) -> Array:
+    ready = at_precision(blur, x.dtype)._for_one_product()
     return ready.adjoint(x) if adjoint else ready(x)
 
 

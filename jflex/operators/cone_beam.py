@@ -16,7 +16,7 @@ from jflex.operators import cone_ring
 from jflex.operators.base import ComplexLinear
 from jflex.operators.beam import FAULTS, as_angles, in_degrees, spectrum_of
 from jflex.operators.cone_rays import Cone
-from jflex.operators.fan_beam import FanBeam
+from jflex.operators.fan_beam import WRONG_UNITS, FanBeam
 from jflex.operators.linear_pair import apply_family
 from jflex.operators.rays import Fan
 from jflex.operators.scan_checks import warn_of_counts, warn_of_swapped_axes
@@ -137,7 +137,7 @@ class ConeBeam(ComplexLinear):
     def likely_faults(self) -> tuple[str, ...]:
         return (
             *FAULTS,
-            "if a distance or spacing is not in voxels, correct it",
+            WRONG_UNITS,
             "if the object runs past the first or last slice, give shape more slices",
             "if b is not (angles, rows, columns), with rows across the axis, transpose it",
         )

@@ -43,6 +43,16 @@ def extend_from_frame(x: Array, scene: Shape, mode: str = "edge") -> Array:
     return numpy_for(x).pad(x, margins, mode)
 
 
+def continued(x: Array, margins: tuple[tuple[int, int], ...], boundary: str) -> Array:
+    """x, continued by the boundary rule. Under an unknown boundary it arrives so."""
+    return x if boundary == "unknown" else jnp.pad(x, margins, PAD_MODES[boundary])
+
+
+def above_rounding(diagonal: Array) -> Array:
+    """An FFT leaves rounding errors where a diagonal is small, and may leave them negative."""
+    return jnp.maximum(diagonal, 16 * eps(diagonal) * diagonal.max())
+
+
 def fast_size(size: int) -> int:
     """The least size from this one up whose FFT is fast."""
     return scipy.fft.next_fast_len(size, real=True)
@@ -92,9 +102,8 @@ class _Convolution(ComplexLinear):
         return crop_to_frame(x, self.out_shape)
 
     def gram_diagonal(self, weights: Array) -> Array:
-        diagonal = convolution(abs2(self.taps), self.out_shape, self.boundary).adjoint(weights)
-        # An FFT leaves rounding errors where the weights are small, and may leave them negative.
-        return jnp.maximum(diagonal, 16 * eps(diagonal) * diagonal.max())
+        squares = convolution(abs2(self.taps), self.out_shape, self.boundary)
+        return above_rounding(squares.adjoint(weights))
 
     def gram_spectrum(self) -> Array | None:
         axes = tuple(axis for axis, size in enumerate(self.taps.shape) if size > 1)
@@ -120,9 +129,7 @@ class _Convolution(ComplexLinear):
         return on_parts(fn, x) if self.real else fn(matched(self.kernel, x)[1])
 
     def _extend(self, x: Array) -> Array:
-        if self.boundary == "unknown":
-            return x
-        return jnp.pad(x, self.margins, PAD_MODES[self.boundary])
+        return continued(x, self.margins, self.boundary)
 
     def _fold(self, extended: Array) -> Array:
         """The adjoint of `_extend`."""

@@ -9,6 +9,8 @@ from jflex._inputs import as_nonnegative, as_number, is_traced
 from jflex.operators.beam import Beam
 from jflex.operators.rays import Fan, Geometry
 
+WRONG_UNITS = "if a distance or spacing is not in the image's pixels, correct it"
+
 
 class FanBeam(Beam):
     """The sinogram from a point source and a flat detector, as in a laboratory scanner. It stores
@@ -64,8 +66,7 @@ class FanBeam(Beam):
         self._set_detector(detectors, center, self._shadow)
 
     def likely_faults(self) -> tuple[str, ...]:
-        distances = "if a distance or spacing is not in the image's pixels, correct it"
-        return (*super().likely_faults(), distances)
+        return (*super().likely_faults(), WRONG_UNITS)
 
     def _shadow(self) -> float:
         if is_traced(self.source_distance) or is_traced(self.detector_distance):

@@ -1,4 +1,4 @@
-"""Keep what is dear to work out from a matrix, for as long as that matrix lives."""
+"""Keep what is costly to work out from a matrix, for as long as that matrix lives."""
 
 import weakref
 from typing import Any

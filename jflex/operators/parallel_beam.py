@@ -11,6 +11,7 @@ from jflex.operators.rays import Geometry, Parallel
 class ParallelBeam(Beam):
     """The sinogram of an image, from exact ray lengths through unit pixels. It stores no matrix.
 
+    The lengths are those of Siddon (1985).
     With x to the right and y up from the rotation axis, a point lands on detector
     `center + (x cos θ + y sin θ) / spacing`. The output has shape (angles, detectors), or
     (slices, angles, detectors). Gradients reach `angles`, `center` and `origin` too.

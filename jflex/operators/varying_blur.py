@@ -16,20 +16,21 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jflex._inputs import Shape, as_array, as_choice, as_shape, is_traced
-from jflex._numerics import abs2, adjoint_of, at_precision, eps, like, on_parts
+from jflex._numerics import abs2, adjoint_of, at_precision, like, on_parts
 from jflex.operators.base import ComplexLinear, Operator
-from jflex.operators.blur import faults_of_a_blur
+from jflex.operators.blur import FramedBlur, faults_of_a_blur
 from jflex.operators.convolution import (
     PAD_MODES,
+    above_rounding,
+    continued,
     convolution,
-    crop_to_frame,
     fast_size,
     margins_of,
 )
 from jflex.operators.psf_checks import check_psf
 
 
-class VaryingBlur(ComplexLinear):
+class VaryingBlur(FramedBlur):
     """A blur whose PSF changes across the picture, as a wide lens's or a telescope's does.
 
     Each point of x spreads by its own PSF, which is interpolated linearly between the four
@@ -57,24 +58,10 @@ class VaryingBlur(ComplexLinear):
         scene = [n + size - 1 for n, size in zip(self.out_shape, self.psfs.shape[2:], strict=False)]
         self.in_shape = (*scene, *self.out_shape[2:]) if boundary == "unknown" else self.out_shape
 
-    def __call__(self, x: ArrayLike) -> Array:
-        return _product(self, self._input(x), adjoint=False)
-
-    def adjoint(self, y: ArrayLike) -> Array:
-        return _product(self, self._output(y), adjoint=True)
-
-    def crop(self, x: ArrayLike) -> Array:
-        """The part of x under the frame. That is all of it, unless the boundary is unknown."""
-        return crop_to_frame(self._input(x), self.out_shape)
-
-    def region_of_interest(self, x: Array) -> Array:
-        return self.crop(x)
-
     def gram_diagonal(self, weights: Array) -> Array:
         # A mix of the PSFs' squares stands for the square of their mix.
         squares = eqx.tree_at(lambda blur: blur.psfs, self, abs2(self.psfs))
-        diagonal = _Patched(squares).adjoint(weights)
-        return jnp.maximum(diagonal, 16 * eps(diagonal) * diagonal.max())
+        return above_rounding(_Patched(squares).adjoint(weights))
 
     def gram_spectrum(self) -> Array | None:
         return convolution(self.convolution_kernel(), self.out_shape, self.boundary).gram_spectrum()
@@ -88,6 +75,9 @@ class VaryingBlur(ComplexLinear):
 
     def for_many_products(self) -> Operator:
         return _Patched(self, _transfers(self, self.psfs.swapaxes(0, 1)))
+
+    def _for_one_product(self) -> Operator:
+        return _Patched(self)
 
 
 def _check(psfs: Array, shape: Shape) -> None:
@@ -112,11 +102,6 @@ def _check(psfs: Array, shape: Shape) -> None:
             "image. Where a PSF is missing, copy a neighbour's."
         )
     check_psf(values.mean((0, 1)))
-
-
-@eqx.filter_jit
-def _product(blur: VaryingBlur, x: Array, *, adjoint: bool) -> Array:
-    return _Patched(blur).adjoint(x) if adjoint else _Patched(blur)(x)
 
 
 class _Cuts(NamedTuple):
@@ -212,10 +197,8 @@ class _Patched(ComplexLinear):
         return self.blur.convolution_kernel()
 
     def _extend(self, x: Array) -> Array:
-        if self.blur.boundary == "unknown":
-            return x
         margins = margins_of(self.blur.psfs.shape[2:] + (1,) * (x.ndim - 2))
-        return jnp.pad(x, margins, PAD_MODES[self.blur.boundary])
+        return continued(x, margins, self.blur.boundary)
 
     def _filter(self, x: Array, *, adjoint: bool) -> Array:
         rows, columns = _both_cuts(self.blur)

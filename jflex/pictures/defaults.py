@@ -12,8 +12,9 @@ from jflex.priors.base import Prior
 from jflex.priors.tv import TV
 from jflex.rules.held_out import HeldOut
 
-_SOFTNESS = 0.07  # of TV alone: a specimen shades gently where a phantom is flat
+SMOOTHING_OF_A_STACK = 0.07  # for TV: a specimen shades gently, where a phantom is flat
 # A measured PSF is never exact, nor is a camera's sRGB, and x hides such errors from held-out data.
+# So λ is raised, except for `ExpertsAndTV` on linear data, whose TV already stops the ringing.
 _SAFETY, _SAFETY_OF_THE_PAIR = 1.6, 1.0
 
 
@@ -25,7 +26,7 @@ def with_defaults(options: dict[str, Any], sides: list[int], srgb: bool) -> dict
         if len(sides) == 2 and min(sides) > 1:
             defaults["prior"], safety = ExpertsAndTV(), _SAFETY if srgb else _SAFETY_OF_THE_PAIR
         else:
-            defaults["prior"] = TV(smoothing=_SOFTNESS)
+            defaults["prior"] = TV(smoothing=SMOOTHING_OF_A_STACK)
     if options.get("lam") is None:
         defaults["lam"] = HeldOut(safety=safety)
     if "noise" not in options and (method is None or method.takes_noise):

@@ -15,7 +15,9 @@ from jflex.priors.transforms import AbstractTransform, Gradient
 from jflex.priors.transforms.null_space import Projection
 from jflex.priors.transforms.responses import OPPONENT, Responses
 
-_LATER = 2  # the experts let go this much later than in denoising, with the same greatest slope
+# The experts' penalty levels off at a response this many times larger than it does in denoising.
+# Their strengths are raised to match, so that its greatest slope is the same.
+_LATER = 2
 _TV_STRENGTH, _TV_SMOOTHING = 30, 0.3  # for a gradient in units of τ
 _STAND_IN = 2.2  # TV alone needs about this many times the weight that it has beside the experts
 
@@ -23,7 +25,7 @@ _STAND_IN = 2.2  # TV alone needs about this many times the weight that it has b
 class ExpertsAndTV(FieldOfExperts):
     """The pretrained experts, plus total variation.
 
-    The experts let a large response go nearly free, so ringing, once there, stays. TV takes it out.
+    The experts hardly penalise a large response, so they leave ringing alone. TV takes it out.
     With its differences as the last two filters, this costs far less than a sum of priors.
     """
 

@@ -1,4 +1,7 @@
-"""Restore a large picture a tile at a time, with one λ."""
+"""Restore a large picture a tile at a time, with one λ.
+
+A few tiles, the pilots, are solved first to choose that λ.
+"""
 
 import math
 import os

@@ -31,7 +31,7 @@ _SOFTNESS = 0.05  # of the contrast: about what a filter of norm 1 finds in a ph
 
 class FieldOfExperts(Prior):
     """Σⱼ strengthsⱼ τ² log(1 + |filtersⱼ ⋆ x|² / τ²), summed over the pixels. `pretrained()` is
-    ready to use.
+    ready to use. The model is that of Roth and Black, *Fields of experts* (2009).
 
     τ is a twentieth of the picture's contrast, so scaling b scales x, and leaves λ as it is.
 
@@ -113,8 +113,9 @@ class FieldOfExperts(Prior):
         return True
 
     def _ease(self, context: WeightContext) -> Array:
-        """Past τ a response is hardly held at all, so noise would take long to leave a cold start.
-        That begins with a τ larger by this factor, and the same greatest slope."""
+        """The factor by which τ is raised in the first steps of a solve with no x0. The penalty is
+        nearly flat past τ, so without this the noise in the first iterate would fade only slowly.
+        The penalty's greatest slope is kept as it is."""
         step = like(context.step, context.coefficients.real)
         return jnp.maximum(8 * 0.7**step, 1) if context.cold else jnp.ones_like(step)
 

@@ -22,7 +22,7 @@ class Smooth(Protocol):
 class Parts(NamedTuple):
     """A prior that is the sum of `sharp` and `smooth`.
 
-    The smooth part is dear and has many local minima, so it joins only for the last steps of a
+    The smooth part is costly and has many local minima, so it joins only for the last steps of a
     solve. Until then `stand_in` times the sharp part takes the place of both.
     """
 

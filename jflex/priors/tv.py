@@ -15,6 +15,8 @@ SMOOTHING = 7e-3
 class TV(PowerPrior):
     """Total variation: the sum over pixels of |∇x|ᵖ, with ∇ as in `Gradient`.
 
+    It keeps edges and flattens what lies between them (Rudin, Osher and Fatemi, 1992).
+
     Args:
         p: The power, in (0, 2]. Below 1 it suits objects made of flat regions.
         isotropic: Whether |∇x| is the length of the gradient. If not, each difference counts

@@ -12,6 +12,7 @@ import scipy.fft
 from scipy.fft import irfft2, rfft2
 
 from jflex._inputs import Shape
+from jflex._numerics import abs2
 from jflex.operators.convolution import fast_size
 from jflex.psfs.kernels import boxed, central_lags, cleaned, enlarged, normalised, transfer
 from jflex.psfs.patches import Patches, Picture
@@ -69,7 +70,7 @@ class _Data(NamedTuple):
 
         # What lies past the frame must look blurred too, or the first cartoon rings.
         blur, padded = transfer(psf, grid), edged
-        passed = _power(blur) / (_power(blur) + 0.05 * laplacian_spectrum(grid))
+        passed = abs2(blur) / (abs2(blur) + 0.05 * laplacian_spectrum(grid))
         for response in (blur, passed, passed, passed):
             padded = np.where(inside, edged, irfft2(rfft2(padded) * response, grid))
         unknown = (~known).astype(np.float32)
@@ -77,7 +78,7 @@ class _Data(NamedTuple):
 
     def completed(self, guess: np.ndarray) -> np.ndarray:
         """The spectrum of DᵀDb, with the gradients that are not measured taken from `guess`."""
-        return rfft2(_divergence(self.gradients + self.unknown * _gradients(guess)))
+        return rfft2(divergence(self.gradients + self.unknown * _gradients(guess)))
 
 
 def _alternated(patches: Patches, psf: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -93,10 +94,10 @@ def _alternated(patches: Patches, psf: np.ndarray, edges: np.ndarray) -> np.ndar
         # white in the picture instead, so `trust` falls toward the high frequencies.
         blur, variance = transfer(psf, grid), edge**2 * signal + noise
         trust = variance / (variance + noise * laplacian)
-        gain = float((trust * _power(blur)).mean())
+        gain = float((trust * abs2(blur)).mean())
 
         # The cartoon, by ADMM with a garrote, which spares strong edges and erases weak ones.
-        inverse = 1 / (laplacian * (trust * _power(blur) + 2 * gain))
+        inverse = 1 / (laplacian * (trust * abs2(blur) + 2 * gain))
         from_data, from_edges = blur.conj() * (trust * inverse) * target, 2 * gain * inverse
         doubt = variance / gain  # the variance with which the data give one of its gradients
         for _ in range(_CARTOON_STEPS * (1 if turn else 2)):
@@ -105,12 +106,12 @@ def _alternated(patches: Patches, psf: np.ndarray, edges: np.ndarray) -> np.ndar
             spared = 1 - doubt / np.maximum(strength, doubt)
             kept = slopes * spared
             dual = slopes - kept
-            cartoon = from_data + from_edges * rfft2(_divergence(kept - dual))
+            cartoon = from_data + from_edges * rfft2(divergence(kept - dual))
             slopes = _gradients(irfft2(cartoon, grid))
         target = data.completed(irfft2(cartoon * blur, grid))
 
         # The PSF. The cartoon has taken some noise from the data, which must not count as blur.
-        auto = laplacian * (_power(cartoon).sum(axis=0) + noise * count * (laplacian + 2) / 4)
+        auto = laplacian * (abs2(cartoon).sum(axis=0) + noise * count * (laplacian + 2) / 4)
         auto, cross = trust * auto, trust * (cartoon.conj() * target).sum(axis=0)
         if edge < _ROUGH:
             psf = _fitted(psf, auto, cross, grid)
@@ -146,10 +147,6 @@ def _gradients(x: np.ndarray) -> np.ndarray:
     return np.stack([np.roll(x, -1, axis) - x for axis in (-2, -1)])
 
 
-def _divergence(slopes: np.ndarray) -> np.ndarray:
+def divergence(slopes: np.ndarray) -> np.ndarray:
     """The adjoint of `_gradients`."""
     return np.roll(slopes[0], 1, -2) - slopes[0] + np.roll(slopes[1], 1, -1) - slopes[1]
-
-
-def _power(spectrum: np.ndarray) -> np.ndarray:
-    return spectrum.real**2 + spectrum.imag**2

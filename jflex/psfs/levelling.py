@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
+from jflex.psfs.alternation import divergence
 from jflex.psfs.patches import Picture, noise_of
 
 _LAMP = 3  # times the level that nine pixels in ten lie below
@@ -64,7 +65,7 @@ def _smoothed(values: np.ndarray, size: int) -> np.ndarray:
 
 def _integrated(down: np.ndarray, across: np.ndarray) -> np.ndarray:
     """The picture whose gradients are nearest to these."""
-    sources = np.roll(down, 1, 0) - down + np.roll(across, 1, 1) - across
+    sources = divergence(np.stack([down, across]))
     waves = (np.linspace(0, np.pi / 2, n, False, dtype=np.float32) for n in sources.shape)
     laplacian = np.add.outer(*(4 * np.sin(wave) ** 2 for wave in waves))
     laplacian[0, 0] = np.inf

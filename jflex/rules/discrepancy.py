@@ -53,7 +53,7 @@ class NoiseRule(Rule):
 
 
 class Discrepancy(NoiseRule):
-    """The discrepancy principle: at each step, the λ for which ‖Ax − b‖ = safety · ‖e‖.
+    """Morozov's discrepancy principle: at each step, the λ for which ‖Ax − b‖ = safety · ‖e‖.
 
     λ is zero until the subspace can fit the data that well. Below 0.5% of noise, `MMGKS` aims
     at a larger residual in its first few dozen steps, which speeds it up.

@@ -34,11 +34,11 @@ def symptom_of(problem: Problem, x: Array) -> Array:
     # Zeros that stand for unsampled data, or for rays that miss, would pass for a lack of noise.
     counted = (root > 0) & (problem.b != 0)
     r = jnp.where(counted, times(root, problem.b - prediction), 0)
-    slack = lax.rsqrt(jnp.maximum(like(counted.sum(), root), 1))  # of a correlation, by chance
+    slack = lax.rsqrt(jnp.maximum(like(counted, root).sum(), 1))  # of a correlation, by chance
 
     reach = _WILD * (1 + 3 * slack) * _median(jnp.abs(r), counted)
     tame = times(jnp.minimum(divide(reach, jnp.abs(r)), 1), r)
-    r = r if problem.noise is None else tame  # a noise model is there to bear the wild part
+    r = r if problem.noise is None else tame  # a noise model already allows for outliers
     energy, wild, near, far, at_the_edge = _shares(r, tame)
     rough = jnp.maximum(near - (1 - _SMOOTH) * far - slack, 0)
 

@@ -33,6 +33,7 @@ class CrossValidating(Rule):
 class GCV(CrossValidating):
     """At each step, the λ that minimises ‖Ax − b‖² / (size − degrees of freedom)².
 
+    This is the generalised cross-validation of Golub, Heath and Wahba (1979).
     For the flexible methods the size is that of the projected problem, k + 1. That tends to
     smooth too much in early steps and too little in late ones.
 
@@ -47,8 +48,8 @@ class GCV(CrossValidating):
 class WGCV(CrossValidating):
     """Weighted GCV: as `GCV`, with the degrees of freedom multiplied by a weight ω ≤ 1.
 
-    ω adapts as in the hybrid method of Chung, Nagy and O'Leary. Each step finds the weight that
-    would put the minimum at the square of the least projected singular value, and ω is the
+    ω adapts as in the hybrid method of Chung, Nagy and O'Leary (2008). Each step finds the weight
+    that would put the minimum at the square of the least projected singular value, and ω is the
     mean of those weights so far. ω corrects for projecting, so with `MMGKS` this is `GCV`.
     """
 

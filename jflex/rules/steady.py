@@ -1,4 +1,4 @@
-"""Keep λ from leaping, where a projected problem holds only near the last one."""
+"""Limit how fast λ changes, where the projected problem is accurate only near the last λ."""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -3,6 +3,8 @@
 After each stage the trial scores x on the validation data, and it ends once that score has risen.
 Coming from above is also the fastest way to the minimiser for a small λ, so the trial's best x is
 a good start for the solve on all the data. λ is handled as its level, log₂(λ / unit).
+
+The score is the log of the validation error, plus a charge for each fall in the training error.
 """
 
 import dataclasses
@@ -26,11 +28,11 @@ from jflex.validation.curve import Curve, chosen_level
 from jflex.validation.trials import Trials
 
 _STAGES = 26  # at most, in a trial
-_LEAP = 3  # the most octaves from one stage to the next
-_PROBE = -7  # a middling level, for the one step that shows how large the errors will be
-_CHANCE = 0.3  # a rise in the score of n data counts once it passes this over √n
+_LEAP = 3  # the most that the level falls from one stage to the next
+_PROBE = -7  # the level of a trial's first step, which only measures how large the errors are
+_CHANCE = 0.3  # a rise in the score of n data is more than chance once it passes this over √n
 _UNCHANGED = 0.003  # a change in the log of the training error that counts as none
-_STEEP = 0.2  # a change in a score that leaves no doubt
+_STEEP = 0.2  # a change in a score that is too large to be chance, however few the data
 _MEAN_DEVIATION = 0.8  # of Gaussian noise, in standard deviations
 _TIGHTEST = 2e-4  # tolerance for the solve that follows
 
@@ -38,22 +40,26 @@ _TIGHTEST = 2e-4  # tolerance for the solve that follows
 class _Pace(NamedTuple):
     """How fast λ may fall. The defaults are for a convex prior, and a method that keeps up."""
 
-    stride: float = 1  # octaves from one stage to the next, near the best λ
-    slowed: float = 0.6  # x has followed λ once a few more such steps would add this to its move
-    lag: float = 1 / 16  # octaves by which x then still lies behind λ
+    stride: float = 1  # the fall in level from one stage to the next, near the best λ
+    # A stage ends once a few more steps like the latest would add less than this share to the
+    # distance that x has moved in it.
+    slowed: float = 0.6
+    lag: float = 1 / 16  # x is then like the minimiser for a level that is this much higher
     # A datum's neighbours predict it even when each of them is fitted exactly, so too small a λ
-    # harms the validation error much less than it harms x. So the score charges for a closer fit.
+    # harms the validation error much less than it harms x. So the score is charged this share of
+    # each fall in the log of the training error.
     price: float = 0.07
     toll: float = 0.002  # the least charge for halving λ, since errors also fall as x converges
     steepness: float = 0.1  # of the score below the best λ. See `Curve.extended`
-    negligible: float = 0.07  # the solve may stop at a step of this share of what halving λ did
-    loosest: float = 5e-3  # tolerance for that solve
+    # The final solve stops once a step moves x by this share of what halving λ last moved it.
+    negligible: float = 0.07
+    loosest: float = 5e-3  # the largest tolerance that this may give
 
 
 def _pace_for(problem: Problem, method: Method) -> _Pace:
-    if problem.prior.curves_down():  # such a penalty lets go of the noise all at once
+    if problem.prior.curves_down():  # under such a penalty, noise comes in suddenly as λ falls
         return _Pace(stride=0.5, slowed=0.3, lag=0, steepness=1.5, loosest=1e-3)
-    if method.creeps:  # its gains from converging would pass for those of a smaller λ
+    if method.creeps:  # longer stages, or its slow convergence is credited to the lower λ
         return _Pace(slowed=0.2, price=0.055, toll=0.0005, negligible=0.04)
     return _Pace()
 
@@ -117,7 +123,7 @@ class Continuation(Trials):
         return Validated(lam, search.tolerance)
 
     def posed(self, phase: Any, search: _Search) -> Problem:
-        # Many trials mean few data. Their mean x is then rough, and needs a cold start's smoothing.
+        # With many trials the data are few and the trials' mean x is rough, so it counts as cold.
         resumed = self.resumes and self.trials <= 2 and self._tried(phase, search)
         return dataclasses.replace(super().posed(phase, search), resumed=resumed)
 
@@ -158,8 +164,8 @@ class Continuation(Trials):
 
         def next_stage() -> tuple[_Search, Array]:
             scored, over = self._scored(phase, search, steps, new, move)
-            # If a steep descent turns at once into a worse fit of the training data, x has swung
-            # against its bounds, and the stage goes on.
+            # A lower λ should fit the training data better. If it fits worse just after a steep
+            # fall of the score, x has overshot against its bounds, and the stage goes on.
             worse = _log_ratio(scored.stage.errors[1, 0], stage.errors[1, 0]) > _UNCHANGED
             steep = search.curve.scores[-2, 0] - search.curve.scores[-1, 0] > _STEEP
             swinging = worse & steep & (search.curve.stages > 1) & (taken < 8 * least)
@@ -185,8 +191,8 @@ class Continuation(Trials):
         change = jnp.where(idle, jnp.minimum(change, -_UNCHANGED / 10), change)
         curve = search.curve.extended(stage.level, change, stage.number < 0, self.pace.steepness)
 
-        # A rise that the training data share is no overfitting. It comes of a model that is not
-        # exact, and ends the trial only if it is large.
+        # Overfitting raises the validation error alone. If the training error rose too, the model
+        # is inexact, and the rise ends the trial only if it is large.
         risen = ~(curve.rise[0] <= jnp.where(training[0] < 0, self.chance, 10 * self.chance))
         risen |= curve.rise[-1] > jnp.maximum(_STEEP, 10 * self.chance)  # then the bands choose λ
         # If the second stage is already worse than the first, the best λ may lie above both.
@@ -228,7 +234,7 @@ class Continuation(Trials):
     def _next_level(self, stage: _Stage, x: Array, errors: Array, far: Array) -> Array:
         """The best λ is still `far` while validation data gain nearly as much as training data.
         And it lies below the λ at which fit and penalty would balance, were the error all noise."""
-        count = jnp.minimum(self.problem.data_size, x.size)
+        count = jnp.minimum(self.problem.data_size, float(x.size))
         misfit = errors[0, 0] * jnp.sqrt(count) * (1 if self.deviance else self.scale)
         ceiling = jnp.round(jnp.log2(self._balance(x, misfit) / self.unit))
         ceiling = jnp.where(jnp.isfinite(ceiling), jnp.minimum(ceiling, 0), 0)

@@ -60,7 +60,8 @@ class EarlyStopping(Trials):
             reached=search.reached + like((rows == steps) | (ended & (rows > steps)), steps),
             moved=search.moved | (jnp.abs(row[0, 0] - before) > 8 * eps(row) * before),
         )
-        # The error of a flexible method falls by fits and starts, so a rise must last.
+        # The error of a flexible method does not fall steadily, so the trial goes on for half as
+        # many steps again as its best took, and eleven more.
         risen = 2 * steps > 3 * like(jnp.argmin(own[:, 0, 0]), steps) + 22
         return search, ended | risen | (steps >= len(rows))
 
@@ -77,7 +78,7 @@ class EarlyStopping(Trials):
         best = jnp.argmin(jnp.where(counted, search.earlier[:, 0], jnp.inf), 0).astype(jnp.int32)
         validation, training, squares = search.earlier[best[0], :, 0] / self.trials
         # The noise lies between the training and the validation error. It is nearer the first,
-        # since the second also holds what no neighbour could have told.
+        # since the second also holds the part of the signal that other data cannot predict.
         residual = jnp.sqrt(self.problem.data_size * squares)
         level = 0.95 * residual * jnp.cbrt(divide(validation, training))
         # Rounded, so that a small change of b leaves it alone, and a derivative takes it as fixed.

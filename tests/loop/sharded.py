@@ -94,6 +94,15 @@ def memory(beam):
     assert max(parts) < 0.25 * whole and whole < 40 * 8 * 64**3, (parts, whole)
 
 
+def huge():
+    """Counts pass what 32 bits hold. This compiles, and allocates nothing."""
+    jax.config.update("jax_enable_x64", False)
+    jflex.loop.run.has_room = lambda *_: True
+    A = jflex.ParallelBeam((2**20, 64, 64), np.arange(64) * np.pi / 64, detectors=80)
+    b = jax.ShapeDtypeStruct(A.out_shape, "f4", sharding=split(np.zeros(8)).sharding)
+    assert compiled_scan(A, b).memory_analysis().temp_size_in_bytes < 50 / 8 * 4 * 2**32
+
+
 def cone_gradient():
     """In the data and in the geometry, which reaches each device whole."""
     A, b = scan_of("cone", 8)

@@ -22,7 +22,8 @@ def penalties_for(
     rho = jnp.where(along > 0, along, curvature.ravel()[0])  # at s = 0, all are alike
 
     fit = weight * grid.strongest
-    # A picture's detail lies at frequencies where the penalty has a small part of its full effect.
+    # A picture's detail lies near a twentieth of a cycle a pixel, where the spectrum of ΨᵀΨ is
+    # about 1/36 of its largest value.
     third = jnp.cbrt(jnp.clip(divide(lam * rho * grid.roughest / 36, fit), eps(fit), 1))
     return third * weight, rho, third**2 * fit
 

@@ -86,8 +86,8 @@ def standard_form(
 ) -> tuple[Tikhonov, Array]:
     """The problem of `normal_equations` for any λ, in standard form, and the map from there back
     to y. `lam` is the last λ."""
-    # A direction that the penalty cannot see, such as a constant under TV, gets a faint one.
-    # It only shortens the step, and never by much. An empty direction gets any.
+    # Standard form inverts the penalty, so a direction in its null space, such as a constant under
+    # TV, is given a tiny penalty. That shortens the step by 1% at most. A zero direction gets 1.
     seen, fitted = jnp.diagonal(penalty).real, jnp.diagonal(fit).real[:-1]
     ratio = divide(seen.sum(), fitted.sum())
     faint = eps(seen) * jnp.where(ratio == 0, 1, ratio)

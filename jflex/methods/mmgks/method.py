@@ -50,6 +50,9 @@ class MMGKS(Minimiser):
     of ‖Ax − b‖² + λ · penalty, smoothed as the prior says. It takes any prior, rule for λ, noise
     model and bounds, and its memory does not grow with the steps.
 
+    The method is that of Lanza and others (2015) and Huang and others (2017). Their subspace grows
+    at every step; keeping only the latest steps follows Chouzenoux, Idier and Moussaoui (2011).
+
     Args:
         memory: How many past steps the subspace keeps. With fewer, a step costs less and a
             hard problem needs more of them.

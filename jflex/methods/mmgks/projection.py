@@ -34,8 +34,8 @@ class Projection(NamedTuple):
 
     iterate: Carried
     b: Array  # weighted
-    free: Array | None  # where no bound holds the iterate
-    landing: Array  # the step that takes each of the others to its bound
+    free: Array | None  # the entries at which no bound is active
+    landing: Array  # for the other entries, the step that ends on their bound
     basis: list[Carried]
     normal: tuple[Array, Array]  # its normal equations, for the last λ
     standard: tuple[Tikhonov, Array] | None  # for any λ; None if λ is fixed
@@ -90,8 +90,8 @@ def project(
     fit, penalty = map(objective.scalars, (fit, gram([v.s for v in basis], weights)))
     slope = times(size, penalty[:, 0])
     if free is not None:
-        # The bounds push back on what they hold. Without that, the earlier steps would promise a
-        # gain from going through them.
+        # Add the Lagrange multipliers of the active bounds to the gradient. Without them, the
+        # earlier steps would seem to lower the objective by taking x through its bounds.
         push = divide(dots([(v.u, pull - resistance - descent) for v in basis]), misfit)
         fit = fit.at[:-1, -1].add(-push).at[-1, :-1].add(-push)
         used = jnp.ones(len(fit), fit.dtype).at[0].set(unheld)
@@ -103,7 +103,8 @@ def project(
     gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(fit).real[:-1].max()))
     settled_at = jnp.where(norm(descent) < 16 * eps(size) * gain * misfit, lam, -1)
     gap = jnp.zeros_like(lam)
-    if not (fixed and objective.problem.rule.is_estimate()):  # such a solve only waits to settle
+    # A solve whose λ came from cross-validation stops once x changes little, and needs no gap.
+    if not (fixed and objective.problem.rule.is_estimate()):
         gap = objective.gap(iterate, descent, resistance, fit_weights)
     landing = divide(descent, majorant.diagonal)
     return Projection(

@@ -1,5 +1,8 @@
-"""How far to go: less than the majorant says if bounds or a loss that it does not cover forbid
-that, and further if it has proved too cautious."""
+"""The length of MMGKS's step.
+
+It is shortened by a line search if there are bounds, or a loss that the majorant does not bound.
+It is lengthened (over-relaxed) if the majorant has proved much steeper than the objective.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +30,7 @@ def advance(majorant: Majorant, subspace: Subspace, projection: Projection, lam:
         return subspace.advance_along(cut, _fraction(majorant, iterate, cut, lam))
     if noise is not None and not noise.majorises:
         y = times(_fraction(majorant, iterate, combination(y, projection.basis), lam), y)
-    elif projection.standard is None:  # a rule has been promised the projected problem's solution
+    elif projection.standard is None:  # a rule's λ holds only for the step as it was solved
         y = times(_relaxation(subspace, projection), y)
     return subspace.advance(projection.basis, y, projection.normal[1])
 
