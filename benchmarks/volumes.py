@@ -20,11 +20,15 @@ import jax
 import numpy as np
 from common import data_file, error_of, race, seconds, table
 from outside import Outside
+from volume_worker import compiled, scan
 
 import jflex
 
 Rows = Iterator[tuple[Any, ...]]
-OPTIONS: dict[str, Any] = {"prior": jflex.TV(), "bounds": (0, None)}
+
+
+def solved(A: jflex.Operator, b: np.ndarray, **options: Any) -> jflex.Solution:
+    return jflex.solve(A, b, prior=jflex.TV(), bounds=(0, None), **options)
 
 
 def accuracy() -> None:
@@ -47,12 +51,12 @@ def walnut() -> None:
     lengths = [geometry[name] for name in ("source_distance", "detector_distance", "spacing")]
     problem = {"views": b, "angles": geometry["angles"], "lengths": lengths, "truth": truth}
 
-    def solved() -> jflex.Solution:
-        found.append(jflex.solve(A, b, **OPTIONS))
+    def solve() -> jflex.Solution:
+        found.append(solved(A, b))
         return found[0]
 
     rows = []
-    for name, ours in ("solve", solved), ("products", lambda: A.adjoint(A(truth))):
+    for name, ours in ("solve", solve), ("products", lambda: A.adjoint(A(truth))):
         rival = Outside("mbirjax_cone", **problem, solves=name == "solve")
         times = [*map(seconds, (ours, rival))] if name == "solve" else race(ours, rival, rounds=3)
         rival.close()
@@ -80,11 +84,8 @@ def lam() -> None:
 
     def rows() -> Rows:
         for name, A, b, score in scans():
-            found = jflex.solve(A, b, **OPTIONS)
-            others = (
-                jflex.solve(A, b, **OPTIONS, lam=f * found.lam, x0=found.x, max_steps=40)
-                for f in factors
-            )
+            found = solved(A, b)
+            others = (solved(A, b, lam=f * found.lam, x0=found.x, max_steps=40) for f in factors)
             errors = (f"{score(s.x):.4f}" for s in (found, *others))
             yield name, jflex.Status(int(found.status)).name, *errors
 
@@ -137,20 +138,22 @@ def split() -> None:
 
 
 def devices() -> None:
-    """By the compiled program's own account."""
-    jax.config.update("jax_num_cpu_devices", 8)
-    from volume_worker import compiled, scan
+    """By the compiled program's own account. Nothing is run, so nothing need fit in memory."""
+    jax.config.update("jax_num_cpu_devices", 64)
+    jflex.loop.run.has_room = lambda *_: True
+
+    def held(A: jflex.Operator, count: int) -> int:
+        account = compiled(A, jax.devices()[:count], 0)[0].memory_analysis()
+        parts = "temp", "argument", "output"
+        return sum(getattr(account, f"{part}_size_in_bytes") for part in parts)
 
     def row(beam: str) -> tuple[str, ...]:
-        A = scan(beam, 128, 32)
-        accounts = (compiled(A, jax.devices()[:n], 0)[0].memory_analysis() for n in (1, 8))
-        one, eight = (
-            a.temp_size_in_bytes + a.argument_size_in_bytes + a.output_size_in_bytes
-            for a in accounts
-        )
-        return beam, f"{one / 4 / 128**3:.0f}", f"{eight / one:.0%}"
+        one, eight = (held(scan(beam, 128, 32), count) for count in (1, 8))
+        huge = held(scan(beam, 2048, 1536), 64)
+        return beam, f"{one / 4 / 128**3:.0f}", f"{eight / one:.0%}", f"{huge / 1e9:.0f} GB"
 
-    table(("beam", "copies of x on one device", "each of eight"), map(row, ("parallel", "cone")))
+    header = "beam", "copies of x on one device", "each of eight", "each of 64, at 2048³"
+    table(header, map(row, ("parallel", "cone")))
 
 
 if __name__ == "__main__":

@@ -55,3 +55,8 @@ def test_two_processes(case):
 
     with ThreadPoolExecutor(2) as pool:
         assert all("agrees" in printed for printed in pool.map(process, range(2)))
+
+
+@pytest.mark.slow
+def test_a_volume_of_four_billion_voxels_compiles_in_shares():
+    assert "agrees" in run_python(SCRIPT, "huge", JAX_NUM_CPU_DEVICES="8")
