@@ -1,6 +1,5 @@
 """Arithmetic that stays finite, with finite slopes, at zero and near the ends of the range."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -205,13 +204,10 @@ def _unless_alone_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Arr
 
 def random_bits(shape: tuple[int, ...], *, seed: int = 0) -> Array:
     """A fixed uint32 array that looks random. It does not depend on JAX's generator settings."""
-    bits = jnp.full(shape, np.uint32((seed + 1) * 0x9E3779B9 % 2**32))
-    for axis in range(len(shape)):  # the flat index, in a form that XLA can split over devices
-        stride = np.uint32(math.prod(shape[axis + 1 :]) % 2**32)
-        bits += lax.broadcasted_iota(jnp.uint32, shape, axis) * stride
+    bits = lax.iota(jnp.uint32, int(np.prod(shape))) + np.uint32((seed + 1) * 0x9E3779B9 % 2**32)
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixing constants
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    return bits
+    return bits.reshape(shape)
 
 
 def signs(shape: tuple[int, ...], dtype: Any, *, seed: int = 0) -> Array:

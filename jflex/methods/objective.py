@@ -61,7 +61,9 @@ class Objective:
                 problem, NullSpace(nothing, jnp.zeros((), problem.b.dtype), *problem.centred())
             )
         project = problem.transform.null_space(problem.x0)
-        typical = normalise(project(1 + signs(problem.A.in_shape, problem.b.dtype)))[0]
+        # x0 takes part only so that the probe is split over devices as x is.
+        probe = 0 * problem.x0 + 1 + signs(problem.A.in_shape, problem.b.dtype)
+        typical = normalise(project(probe))[0]
         origin, b = problem.centred()
         if getattr(project, "keeps_constants", False):  # then one entry of the origin will do
             origin = origin[(slice(1),) * origin.ndim]
