@@ -1,9 +1,9 @@
 """One solve of a volume for `volumes.py`, alone or as one of two processes. It needs Linux.
 
-python volume_worker.py folder beam size views steps [port index]
+python volume_worker.py folder beam size views [port index]
 
-With 0 steps it chooses λ and its stop. It saves its part of x, and prints its seconds, its peak GB,
-and the GB that running the solve added to the compiled process.
+It saves its part of x, and prints its seconds, its peak GB, and the GB that running the solve added
+to the compiled process.
 """
 
 import ctypes
@@ -47,10 +47,9 @@ def data(beam: str, size: int, views: int) -> np.ndarray:
     return b if beam == "cone" else b.swapaxes(0, 1)
 
 
-def compiled(A: jflex.Operator, devices: Any, steps: int) -> tuple[Any, NamedSharding]:
-    options: dict[str, Any] = {"lam": 30, "max_steps": steps, "stop": None} if steps else {}
+def compiled(A: jflex.Operator, devices: Any) -> tuple[Any, NamedSharding]:
     sharding = NamedSharding(Mesh(devices, ("slabs",)), PartitionSpec("slabs"))
-    solve = jax.jit(lambda b: jflex.solve(A, b, prior=jflex.TV(), bounds=(0, None), **options).x)
+    solve = jax.jit(lambda b: jflex.solve(A, b, prior=jflex.TV(), bounds=(0, None)).x)
     b = jax.ShapeDtypeStruct(A.out_shape, "f4", sharding=sharding)
     return solve.lower(b).compile(), sharding
 
@@ -60,12 +59,12 @@ def gigabytes(name: str) -> float:
     return int(re.findall(rf"{name}:\s*(\d+)", status)[0]) * 1024 / 1e9
 
 
-def main(folder: str, beam: str, size: int, views: int, steps: int, *process: int) -> None:
+def main(folder: str, beam: str, size: int, views: int, *process: int) -> None:
     if process:
         os.environ["GLOO_SOCKET_IFNAME"], address = "lo", f"127.0.0.1:{process[0]}"
         options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
         jax.distributed.initialize(address, 2, process[1], **options)
-    solve, sharding = compiled(scan(beam, size, views), jax.devices(), steps)
+    solve, sharding = compiled(scan(beam, size, views), jax.devices())
     b = jax.make_array_from_callback(
         solve.in_avals[0][0].shape, sharding, lambda part: data(beam, size, views)[part]
     )

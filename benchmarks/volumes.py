@@ -2,7 +2,7 @@
 
 JFLEX_DATA=folder MBIRJAX_PYTHON=python python benchmarks/volumes.py [section ...]
 
-The sections are devices, accuracy, walnut, lam, growth and split.
+The sections are devices, accuracy, walnut, lam, growth, large and split.
 """
 
 import socket
@@ -92,9 +92,9 @@ def lam() -> None:
     table(("scan", "status", "`lam=None`", *(f"× {f}" for f in factors)), rows())
 
 
-def started(folder: str, beam: str, size: int, views: int, steps: int, *process: int) -> Any:
+def started(folder: str, beam: str, size: int, views: int, *process: int) -> Any:
     worker = Path(__file__).with_name("volume_worker.py")
-    command = [sys.executable, worker, folder, beam, *map(str, (size, views, steps, *process))]
+    command = [sys.executable, worker, folder, beam, *map(str, (size, views, *process))]
     return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
 
 
@@ -104,17 +104,25 @@ def reported(worker: Any) -> list[float]:
 
 
 def growth() -> None:
-    """Six steps at a fixed λ for the time. The memory is that of `lam=None`, which holds more."""
+    """A projection and its adjoint, which take most of a step, at sizes that take turns."""
+    sizes = (128, 45), (128, 180), (256, 45), (256, 180)
 
-    def rows() -> Rows:
-        for size, views in (128, 45), (128, 180), (256, 180):
-            with tempfile.TemporaryDirectory() as folder:
-                time = reported(started(folder, "cone", size, views, 6))[0]
-            yield f"{size}³", views, f"{time:.1f} s", f"{time / size**3 / views * 1e9:.0f} ns"
+    def products(size: int, views: int) -> Any:
+        A, x = scan("cone", size, views), jax.numpy.ones((size,) * 3)
+        return lambda: A.adjoint(A(x))
 
-    table(("volume", "views", "6 steps", "for each voxel and view"), rows())
+    times = race(*(products(*size) for size in sizes), rounds=3)
+    rows = (
+        (f"{size}³", views, f"{time:.2f} s", f"{time / size**3 / views * 1e9:.1f} ns")
+        for (size, views), time in zip(sizes, times, strict=True)
+    )
+    table(("volume", "views", "both products", "for each voxel and view"), rows)
+
+
+def large() -> None:
+    """It takes about twenty minutes."""
     with tempfile.TemporaryDirectory() as folder:
-        time, peak, _ = reported(started(folder, "cone", 256, 180, 0))
+        time, peak, _ = reported(started(folder, "cone", 256, 180))
     print(f"\n256³ from 180 views, with nothing given: {time:.0f} s, at a peak of {peak:.2f} GB")
 
 
@@ -124,8 +132,8 @@ def split() -> None:
             listener.bind(("127.0.0.1", 0))
             port = listener.getsockname()[1]
         with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as two:
-            alone = reported(started(one, beam, 128, 32, 0))
-            parts = [*map(reported, [started(two, beam, 128, 32, 0, port, i) for i in range(2)])]
+            alone = reported(started(one, beam, 128, 32))
+            parts = [*map(reported, [started(two, beam, 128, 32, port, i) for i in range(2)])]
             x, joined = (
                 np.concatenate([*map(np.load, sorted(Path(f).glob("*.npy")))]) for f in (one, two)
             )
@@ -143,7 +151,7 @@ def devices() -> None:
     jflex.loop.run.has_room = lambda *_: True
 
     def held(A: jflex.Operator, count: int) -> int:
-        account = compiled(A, jax.devices()[:count], 0)[0].memory_analysis()
+        account = compiled(A, jax.devices()[:count])[0].memory_analysis()
         parts = "temp", "argument", "output"
         return sum(getattr(account, f"{part}_size_in_bytes") for part in parts)
 
@@ -157,7 +165,7 @@ def devices() -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (devices, accuracy, walnut, lam, growth, split)}
+    sections = {f.__name__: f for f in (devices, accuracy, walnut, lam, growth, large, split)}
     if len(names := sys.argv[1:] or list(sections)) == 1:
         sections[names[0]]()
     else:  # each in a process of its own, which has compiled nothing
