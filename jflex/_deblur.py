@@ -48,7 +48,8 @@ def deblur(
             index `size // 2`. It is scaled to sum to 1. With `channel_axis` it may have that axis
             too. Each channel is then restored alone, with its own PSF and its own λ, and the
             solution's `lam` is their median. With None, `estimate_psf` finds it in a picture, and
-            the solution's `psf` holds it. That cannot run under `jit`.
+            the solution's `psf` holds it. That cannot run under `jit`. In a night scene with
+            clipped lights, data near them then get less weight, unless `weights` or `noise` is set.
         channel_axis: The axis of colours, bands or stains. Alpha is one more of them. With None,
             an image with one axis more than the PSF has its channels last or first, if that axis
             is at most 4 long. Spare axes of length 1 are ignored. With no `prior`, `lam` or `srgb`,

@@ -106,9 +106,8 @@ class Cone(eqx.Module):
                 fan = dataclasses.replace(self.fan, shape=shape, origin=moved)
                 strip = fan.backproject(jnp.where(rays[..., None], sums, 0), passes, fused=1)
                 within = lax.broadcasted_iota(jnp.int32, strip.shape, axis) < width
-                total = lax.dynamic_slice(columns, corner, strip.shape) + jnp.where(
-                    within, strip, 0
-                )
+                total = lax.dynamic_slice(columns, corner, strip.shape)
+                total += jnp.where(within, strip, 0)
                 columns = lax.dynamic_update_slice(columns, total, corner)
             return columns
 
@@ -122,11 +121,8 @@ class Cone(eqx.Module):
     def _pitch(self, first: Array, width: Array) -> Array:
         """The slices between the rays of neighbouring rows, in the middle of the strip that begins
         at this line. It grows with the depth, which is the distance along the central ray."""
-        fan, paths, middle = (
-            self.fan,
-            self.fan.paths(),
-            like(2 * first + width - 1, self.center) / 2,
-        )
+        fan, paths = self.fan, self.fan.paths()
+        middle = like(2 * first + width - 1, self.center) / 2
         (cos, sin), (row, column) = (v[:, None] for v in fan.turned()), fan.axis()
         along = paths.first + middle * paths.drift
         x = jnp.where(paths.steep, along, middle) - column

@@ -256,9 +256,8 @@ def reader(lines: Array) -> Callable[[Array, Array, Array], Array]:
     def read(i: Array, index: Array, share: Array) -> Array:
         index += i * lines.shape[1]
         left = _take(lines, index)
-        return left + share * (
-            _take(lines, index + 1) - left if rises is None else _take(rises, index)
-        )
+        rise = _take(lines, index + 1) - left if rises is None else _take(rises, index)
+        return left + share * rise
 
     return read
 
