@@ -101,10 +101,10 @@ def lbfgsb(objective, lower, upper, size=32):
     ).x
 
 
-def run_python(*arguments, cwd=None, **environment):
+def run_python(*arguments, program=sys.executable, cwd=None, **environment):
     """Run a fresh interpreter, with JAX's default configuration, and return what it printed."""
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)],
+        [program, *map(str, arguments)],
         cwd=cwd,
         env=os.environ | environment,
         capture_output=True,

@@ -13,35 +13,40 @@ from skimage import data
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readme_from_an_installed_copy(source, tmp_path):
+    """A fresh environment has only what the package declares, so a missing dependency shows."""
     if source == "wheel":
         run_python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
-        (package,) = tmp_path.glob("jflex-*.whl")
+        package = next(tmp_path.glob("jflex-*.whl")).as_uri()
     elif (ROOT / ".git").exists():
         package = f"git+{ROOT.as_uri()}"
     else:
         pytest.skip("this is not a git checkout")
-    site = tmp_path / "site"
-    run_python("-m", "pip", "install", "--no-deps", "--target", site, package)
+    fresh = tmp_path / "fresh"
+    run_python("-m", "venv", "--without-pip", fresh)
 
-    def run(*arguments):
-        return run_python(*arguments, cwd=tmp_path, PYTHONPATH=str(site))
+    def install(extra):
+        run_python(
+            *("-m", "pip", "--python", fresh, "install", "--quiet", "--no-compile"),
+            f"jflex[{extra}] @ {package}",
+        )
 
-    assert run("-c", "import jflex; print(jflex.__file__)").startswith(str(site))
-    assert (site / "jflex" / "py.typed").exists()
-    assert (site / "jflex" / "priors" / "experts.npz").exists()
-    restored, blurred = map(
-        float, re.search(r"error +(\S+) \(blurred: (\S+)\)", run("-m", "jflex")).groups()
-    )
-    assert restored < 0.6 * blurred
-    assert matplotlib.image.imread(tmp_path / "jflex-demo.png").std() > 0.1
+    def run(program, *arguments):
+        return run_python(*arguments, program=fresh / "bin" / program, cwd=tmp_path, PYTHONPATH="")
 
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    run("-c", "\n".join(re.findall(r"^```python\n(.*?)^```", readme, re.S | re.M)))
+    install("cli")
+    assert run("python", "-c", "import jflex; print(jflex.__file__)").startswith(str(fresh))
+    assert list(fresh.glob("lib/*/site-packages/jflex/py.typed"))
     blurred = ndimage.uniform_filter(data.camera()[100:228, 200:328], (1, 9))
     Image.fromarray(blurred).save(tmp_path / "shaken.jpg", quality=95)
-    command, *arguments = re.search(r"^(jflex .*?) +#", readme, re.M)[1].split()
-    assert "PSF estimated" in run(site / "bin" / command, *arguments)
+    assert "PSF estimated" in run(*re.search(r"^(jflex .*?) +#", readme, re.M)[1].split())
     assert Image.open(tmp_path / "shaken_sharp.jpg").size == blurred.shape
+
+    install("demo")
+    errors = re.search(r"error +(\S+) \(blurred: (\S+)\)", run("python", "-m", "jflex"))
+    assert float(errors[1]) < 0.6 * float(errors[2])
+    assert matplotlib.image.imread(tmp_path / "jflex-demo.png").std() > 0.1
+    run("python", "-c", "\n".join(re.findall(r"^```python\n(.*?)^```", readme, re.S | re.M)))
 
 
 def test_deblur_compiles_with_the_options_that_users_get():

@@ -37,9 +37,8 @@ class _Origin(NamedTuple):
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[Picture]:
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore"
-        )  # of cards that bend the standard, which are kept as they are
+        # Astropy warns of cards that bend the standard. They are kept as they are.
+        warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "File may have been truncated")
         parts = fits.open(path, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True)
     with parts:

@@ -1,7 +1,7 @@
 """The transform of a sum of priors."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -51,15 +51,7 @@ class Joined(AbstractTransform):
     def gram_spectrum(
         self, curvature: Array, frequencies: tuple[Array, ...], shape: Shape
     ) -> Array | None:
-        pairs = list(
-            zip(
-                self.parts,
-                pieces_of(
-                    curvature, shapes_of(iter(self.parts), jnp.zeros(shape, curvature.dtype))
-                ),
-                strict=True,
-            )
-        )
+        pairs = self._split(curvature, shape)
         spectra = [part.gram_spectrum(piece, frequencies, shape) for part, piece in pairs]
         if all(spectrum is None for spectrum in spectra):
             return None
@@ -80,12 +72,16 @@ class Joined(AbstractTransform):
     def _total(
         self, s: Array, shape: Shape, fn: Callable[[AbstractTransform, Array], Array]
     ) -> Array:
-        pieces = pieces_of(s, shapes_of(iter(self.parts), jnp.zeros(shape, s.dtype)))
-        first, *others = (fn(part, piece) for part, piece in zip(self.parts, pieces, strict=True))
+        first, *others = (fn(part, piece) for part, piece in self._split(s, shape))
         return sum(others, first)
 
+    def _split(self, s: Array, shape: Shape) -> list[tuple[AbstractTransform, Array]]:
+        """Each part, with its own coefficients."""
+        pieces = pieces_of(s, shapes_of(self.parts, jnp.zeros(shape, s.dtype)))
+        return list(zip(self.parts, pieces, strict=True))
 
-def shapes_of(transforms: Iterator[AbstractTransform], x: Array) -> tuple[Shape, ...]:
+
+def shapes_of(transforms: Iterable[AbstractTransform], x: Array) -> tuple[Shape, ...]:
     """The shape of each transform's coefficients."""
     return tuple(jax.eval_shape(lambda x, T=T: T(x), x).shape for T in transforms)
 
