@@ -18,7 +18,7 @@ def test_the_readme_from_an_installed_copy(source, tmp_path):
         run_python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
         package = next(tmp_path.glob("jflex-*.whl")).as_uri()
     elif (ROOT / ".git").exists():
-        package = f"git+{ROOT.as_uri()}"
+        package = ROOT.as_uri().replace("file://", "git+file://localhost")  # pip 23 wants a host
     else:
         pytest.skip("this is not a git checkout")
     fresh = tmp_path / "fresh"
