@@ -92,7 +92,7 @@ def _from_host(name: str, value: Any) -> Any:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Give every row the same length.") from error
-    if len(parts := array.dtype.names or ()) == 2:  # as HDF5 and MATLAB store complex numbers
+    if (parts := array.dtype.names) and len(parts) == 2:  # as HDF5 and MATLAB store complex data
         raise TypeError(
             f"{name} has the fields {parts}, and must be an array of numbers. If those are real "
             f"and imaginary parts, pass {name}[{parts[0]!r}] + 1j * {name}[{parts[1]!r}]."
