@@ -63,7 +63,8 @@ def test_adjoint_diagonal_and_null_space(order, shape, axes):
     s = jnp.asarray(random(T(x).shape, 1))
     assert gap(T.adjoint(s).ravel(), M.T @ s.ravel()) < 1e-14
     assert gap(T.gram_diagonal(s**2, shape).ravel(), (M**2).T @ s.ravel() ** 2) < 1e-14
-    assert gap(T.null_space(x)(x).ravel(), x.ravel() - np.linalg.pinv(M) @ M @ x.ravel()) < 1e-10
+    seen = np.linalg.pinv(M, rcond=1e-10) @ M @ x.ravel()
+    assert gap(T.null_space(x)(x).ravel(), x.ravel() - seen) < 1e-10
 
 
 @pytest.mark.slow

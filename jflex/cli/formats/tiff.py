@@ -52,7 +52,7 @@ def opened(path: Path) -> Iterator[Picture]:
             raise ValueError(f"it declares {planes:,} planes, which is more than it has bytes")
         if file.is_shaped and len(file.series) > 1:  # a stack that was saved a plane at a time
             file = stack.enter_context(tifffile.TiffFile(path, is_shaped=False))
-        series = file.series
+        series = list(file.series)  # they may be lazy, and damage shows only as they are found
         damage.check()
         largest = max(series, key=lambda one: one.size)
         if others := [
