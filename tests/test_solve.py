@@ -76,7 +76,7 @@ def test_degenerate_problems_without_regularisation(method):
 
 
 @pytest.mark.parametrize("method", [jflex.FLSQR(), jflex.FLSMR(hybrid="I"), jflex.MMGKS()])
-@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("dtype", [pytest.param("f8", marks=pytest.mark.slow), "f4"])
 def test_rank_deficient_A_gives_a_least_squares_solution(method, dtype):
     for seed, rank in enumerate([1, 3, 5, 12, 20, 28]):
         A = random((32, rank), seed) @ random((rank, 32), seed + 10)

@@ -18,6 +18,7 @@ SHARP = SCENE[2:-2, 2:-2]
 BLURRED = scipy.signal.convolve(SCENE, PSF[..., None], "valid") + 0.003 * random(SHARP.shape)
 
 
+@pytest.mark.slow
 def test_integers_keep_their_units_whatever_the_psf_sums_to():
     image = np.round(60000 * BLURRED[..., 0] + 1000).astype("u2")
     solution = deblur(image, 7 * PSF, x_true=60000 * SHARP[..., 0] + 1000)

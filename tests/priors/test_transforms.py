@@ -18,7 +18,7 @@ def periodized(x, name, levels, axes=None):
     return pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels, axes), axes=axes)
 
 
-@pytest.mark.parametrize("name", ["haar", "db4", "sym8"])
+@pytest.mark.parametrize("name", ["haar", "db4", pytest.param("sym8", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", [(256, 256), (255, 301), (64,), (77,), (16, 8, 32), (9, 13, 10)])
 def test_wavelet_is_orthogonal_and_equals_pywavelets(name, shape):
     x, y, T = random(shape), random(shape, 1), Wavelet(name)

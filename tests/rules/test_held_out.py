@@ -59,6 +59,7 @@ def test_near_the_best_lam(kind):
     np.testing.assert_array_equal(solve(A, b, prior=prior, method=MMGKS()).x, found.x)
 
 
+@pytest.mark.slow
 def test_the_solve_keeps_what_its_trial_filled_in():
     """Rows of k-space take hundreds of steps to fill in, so the solve must not begin again."""
     x, rows = problems.shepp_logan(48), np.flatnonzero((np.arange(48) + 4) % 48 < 9)
