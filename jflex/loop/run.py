@@ -97,8 +97,9 @@ class Loop:
         return Program(begin, stages, self._judge, self.phases.trials + 1)
 
     def _lean(self, problem: Problem) -> Problem:
-        """With its bounds broadcast here, inside the loop, where they take no memory."""
-        if self.bounds is None:
+        """With its bounds broadcast here, inside the loop, where they take no memory. Not so if
+        either already has x's size: XLA's code for such a mixed pair slows `deblur` by a tenth."""
+        if self.bounds is None or any(bound.size == problem.x0.size for bound in self.bounds):
             return problem
         lower, upper = (jnp.broadcast_to(bound, problem.x0.shape) for bound in self.bounds)
         return dataclasses.replace(problem, bounds=(lower, upper))
