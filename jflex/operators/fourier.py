@@ -27,7 +27,7 @@ class Fourier(ComplexLinear):
         mask: Which frequencies were sampled, in the shape of the image or volume.
         coils: The coils' sensitivities, in shape (coils, *mask.shape). With None there is one
             even coil, and the output has no axis for it. Where all are zero, only the prior
-            decides x, so blank that part.
+            decides x, so blank that part. It settles sooner with `x0=A.adjoint(kspace)`.
     """
 
     mask: Array

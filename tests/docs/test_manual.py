@@ -63,3 +63,4 @@ def test_the_scan_notebook_reads_a_real_file():
 def test_notebooks_are_stored_executed_and_small(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in cells) and path.stat().st_size < 400_000
+    assert not any(output.get("name") == "stderr" for cell in cells for output in cell.outputs)
