@@ -16,6 +16,7 @@ from jflex.methods.base import Iterate, Method
 from jflex.methods.flexible import FGMRES, FLSMR, FLSQR
 from jflex.methods.irn import IRN, PIRN
 from jflex.methods.mmgks import MMGKS
+from jflex.methods.preconditioner import Preconditioner, PreconditionerContext
 from jflex.methods.proximal import FISTA, SpaRSA
 from jflex.noise.base import NoiseContext, NoiseModel
 from jflex.noise.outliers import Outliers
@@ -78,6 +79,8 @@ __all__ = [
     "Outliers",
     "ParallelBeam",
     "Poisson",
+    "Preconditioner",
+    "PreconditionerContext",
     "Prior",
     "Problem",
     "Projected",

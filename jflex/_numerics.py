@@ -173,6 +173,7 @@ def power(base: Array, exponent: Array) -> Array:
     """
     shortcuts: dict[float, Callable[[Array], Array]] = {
         0.0: jnp.ones_like,
+        1.0: lambda t: t,
         0.25: lambda t: jnp.sqrt(jnp.sqrt(t)),
         -0.5: lambda t: jnp.sqrt(t) / t,  # 1 / √t becomes a scalar call
     }

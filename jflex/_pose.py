@@ -9,26 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jflex._closures import as_constant
 from jflex._data import ordered
 from jflex._mesh import varying
 from jflex._numerics import at_precision, like, split_parts
 from jflex._problem import Problem
+from jflex._running import Outcome, Runner, cross_validate
 from jflex._solution import Solution, Status
-from jflex.loop.implicit import attach_derivatives, require_minimiser
-from jflex.loop.phases import Phases
-from jflex.loop.run import Loop
 from jflex.methods.base import Method
-from jflex.methods.choice import Known, default_method, require_suitable
+from jflex.methods.choice import Known, default_methods, require_suitable
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator, prepared, result_dtype
 from jflex.operators.posed import RealParts
 from jflex.priors.base import Prior, transform_of
-from jflex.rules.base import Rule, Validation
-from jflex.rules.held_out.chosen import SHORT
+from jflex.rules.base import Rule
 from jflex.rules.stopping import StoppingRule
-from jflex.validation.continuation import Continuation
-from jflex.validation.early_stopping import EarlyStopping
 
 
 def solve_checked(
@@ -51,8 +45,8 @@ def solve_checked(
     gradient: str,
     keep_basis: bool,
     progress: bool,
-) -> tuple[Solution, Array]:
-    """`solve`, for arguments that have been checked; and the `Symptom` of any poor fit."""
+) -> Outcome:
+    """`solve`, for arguments that have been checked."""
     transform_of(prior).check_shape(A.in_shape)
     choices = A, prior, method, rule, stop, x0, x_true, weights, noise, bounds
     choices, b = varying((at_precision(choices, b.dtype), b))
@@ -73,66 +67,24 @@ def solve_checked(
     flags = {"plain": gradient == "plain", "cold": cold, "differentiable": differentiable}
     problem = _pose(A, b, x0, prior, rule, weights, noise, bounds, max_steps, **flags)
 
-    method = default_method(problem, known, keep_basis) if method is None else method
-    require_suitable(method, problem, known)
-    phases, gradient = _planned(problem, method, gradient)
-    if gradient == "implicit":
-        require_minimiser(method, phases.concluded(phases.first()[1]), type(rule).__name__)
     if x_true is not None:
         x_true = like(x_true if jnp.iscomplexobj(problem.x0) else x_true.real, problem.x0)
-
     until = None if isinstance(stop, str) else stop
-    loop = Loop(
-        method, phases, until, x_true=x_true, progress=progress, devices=devices, bounds=bounds
-    )
-    implicit = differentiable and gradient == "implicit"
-    unrolled = differentiable and gradient == "unrolled"
-    solution, search = as_constant(lambda: loop.solve(keep_basis, unrolled), implicit)
-    problem = phases.concluded(search)
-    if implicit:
-        solution = attach_derivatives(method, problem, solution)
-    symptom = as_constant(lambda: problem.rule.distrusts(problem, solution.x), differentiable)
-    poor = jnp.asarray(symptom, bool)
+    options = {"x_true": x_true, "progress": progress, "devices": devices, "bounds": bounds}
+    runner = Runner(problem, until, gradient, keep_basis, options)
+
+    methods = default_methods(problem, known, keep_basis) if method is None else (method,)
+    for each in methods:
+        require_suitable(each, problem, known)
+    outcome = runner.race(*methods) if len(methods) == 2 else runner.run(*methods)
+    left_to_us = method is None and until is None and problem.lam is not None and not keep_basis
+    if left_to_us and known.ridge and methods[0].minimises is None:
+        outcome = runner.finished(outcome)
+
+    poor = jnp.asarray(outcome.symptom, bool)
     if until is not None:  # the caller's own stopping rule may leave any residual
-        poor &= solution.status != Status.CONVERGED
-    return _mark_failure(solution, valid, poor), symptom
-
-
-def _planned(problem: Problem, method: Method, gradient: str) -> tuple[Phases, str]:
-    """The phases of the solve (any trials for λ, then the solve itself), and its kind of gradient,
-    with "auto" resolved."""
-    start = None
-    if problem.rule.validation() is None:
-        rule = at_precision(problem.rule.prepared_for(problem, method), problem.b.dtype)
-        problem, start = (
-            dataclasses.replace(problem, rule=varying(rule, problem.b)),
-            rule.starting_point(),
-        )
-    if start is not None:
-        start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
-        problem = dataclasses.replace(problem, x0=start, warm_start=True, cold=True)
-
-    options = problem.rule.validation()
-    if gradient == "auto":
-        resumes = start is not None or (options is not None and problem.max_steps > SHORT)
-        gradient = "implicit" if resumes and method.minimises else "unrolled"
-    if options is None:
-        return Phases(problem), gradient
-    # The steps of a trial are not differentiated, so an unrolled solve cannot build on them.
-    return _trials(problem, method, options, resumes=gradient == "implicit"), gradient
-
-
-def _trials(problem: Problem, method: Method, options: Validation, *, resumes: bool) -> Phases:
-    if method.minimises:
-        return Continuation(problem, method, options, resumes)
-    return EarlyStopping(problem)
-
-
-def _cross_validate(problem: Problem, method: Method, options: Validation) -> Rule:
-    """The rule that the trials choose, without the solve that would follow."""
-    phases = _trials(problem, method, options, resumes=False)
-    run = Loop(method, phases).after_trials()
-    return phases.concluded(phases.entered(run.phase, run.search)[1]).rule
+        poor &= outcome.solution.status != Status.CONVERGED
+    return outcome._replace(solution=_mark_failure(outcome.solution, valid, poor))
 
 
 def _pose(
@@ -169,7 +121,7 @@ def _pose(
     A, prior = prepared(A), prior.prepared_for(start)
     flags |= {"warm_start": x0 is not None, "over_reals": linearity != "complex"}
     posed = A, b, start, prior, rule, None, A, noise, bounds, max_steps
-    problem = Problem(*posed, cross_validate=_cross_validate, **flags)
+    problem = Problem(*posed, cross_validate=cross_validate, **flags)
     problem = problem if weights is None else problem.weighted(weights)
     prior = prior.scaled_to(lambda: problem.A.region_of_interest(problem.rough_solution()))
     return dataclasses.replace(problem, prior=prior)

@@ -70,12 +70,13 @@ class Advice:
     causes: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # of a poor fit
     # An array, which is read only for a poor fit.
     symptom: Any = dataclasses.field(default=Symptom.MISFIT, compare=False)
-    remark: str = dataclasses.field(default="", compare=False)  # is shown for every status
+    remark: str = dataclasses.field(default="", compare=False)  # is shown first, for every status
+    note: str = dataclasses.field(default="", compare=False)  # and this last, unless x is bad
 
     def after(self, status: Status) -> str:
         if status == Status.POOR_FIT and self.causes:
             return "Likely causes:" + listed(self.causes, int(self.symptom))
-        return self.cures.get(status, "")
+        return self.cures.get(status, "" if status == Status.POOR_FIT else self.note)
 
 
 class History(eqx.Module):
@@ -183,11 +184,11 @@ class Solution(eqx.Module):
 
 
 def with_advice(
-    solution: Solution, cures: dict[Status, str], causes: tuple[str, ...], symptom: Array
+    solution: Solution, cures: dict[Status, str], causes: tuple[str, ...], symptom: Array, note: str
 ) -> Solution:
     """`solution`, whose message will end with the cure for its status. A traced symptom cannot
     outlive its trace, so the causes then keep their usual order."""
-    advice = Advice(cures, causes, Symptom.MISFIT if is_traced(symptom) else symptom)
+    advice = Advice(cures, causes, Symptom.MISFIT if is_traced(symptom) else symptom, note=note)
     return dataclasses.replace(solution, _advice=advice)
 
 

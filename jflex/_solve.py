@@ -3,20 +3,22 @@
 from typing import Any, cast
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex._causes import OfWildData
 from jflex._data import as_bounds, as_weights, check_data, unmask
-from jflex._inputs import as_array, as_choice, as_count, as_nonnegative
+from jflex._inputs import as_array, as_choice, as_count, as_nonnegative, is_traced
 from jflex._pose import solve_checked
 from jflex._shapes import fit_shape
 from jflex._solution import Solution, Status, with_advice
 from jflex.loop.compile import call_compiled
 from jflex.loop.sharding import devices_sharing
 from jflex.methods.base import Method
-from jflex.methods.choice import Known, will_minimise
+from jflex.methods.choice import Known, hybrid_minimises, will_minimise
 from jflex.methods.common import on_region
+from jflex.methods.flexible.method import Flexible
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
 from jflex.operators.convert import operator_for
@@ -97,20 +99,39 @@ def solve(
     rule, stop = as_rule(lam), _as_stop(stop, lam)
     prior = Lp(1) if prior is None else prior
     causes, packed = _causes(A, noise), A.packed() if noise is None else None
-    if packed is not None and will_minimise(method, prior, A.in_shape, noise, bounds):
+    minimises = will_minimise(method, prior, A.in_shape, noise, bounds)
+    # A preconditioner is shown the residual, which must have the shape of the caller's b.
+    if packed is not None and minimises and getattr(method, "precondition", None) is None:
         A, b, weights = packed, packed.pack(b), packed.pack(weights)
 
-    solution, symptom = call_compiled(
+    solution, symptom, minimised = call_compiled(
         solve_checked,
         *(A, prior, method, rule, stop, b, x0, x_true, weights, noise, bounds),
-        known=Known.of(prior),
+        known=Known.of(A, prior, method, rule, x0),
         devices=devices_sharing((A, b, x0)),
         max_steps=as_count("max_steps", max_steps),
         gradient=as_choice("gradient", gradient, ("auto", "unrolled", "plain", "implicit")),
         keep_basis=bool(keep_basis),
         progress=bool(progress),
     )
-    return with_advice(solution, _cures(b), causes, symptom)
+    note = ""
+    if (
+        not minimises
+        and isinstance(method, Flexible | None)
+        and not hybrid_minimises(prior, rule, x0)
+    ):
+        note = _note_on_hybrid(minimised, chosen=method is None and rule.validation() is not None)
+    return with_advice(solution, _cures(b), causes, symptom, note)
+
+
+def _note_on_hybrid(minimised: Array, *, chosen: bool) -> str:
+    """What the message says of an x that the paper's hybrid may have made."""
+    cure = "For that, pass method=jflex.FLSQR(hybrid='W')."
+    if chosen and is_traced(minimised):  # its value cannot outlive the trace
+        return f"x may be the paper's hybrid iterate, and not the minimiser. {cure}"
+    if chosen and np.all(jax.device_get(minimised)):
+        return ""
+    return f"x is the paper's hybrid iterate, not the minimiser of the objective. {cure}"
 
 
 def _cures(b: Array) -> dict[Status, str]:

@@ -11,7 +11,8 @@ from helpers import ROOT
 PARTS = [
     *("_inputs", "_shapes", "_mesh", "_batching", "_numerics", "_closures", "_causes", "_solution"),
     *("operators", "priors", "noise"),
-    *("_problem", "krylov", "rules", "methods", "loop", "validation", "_data", "_pose", "_solve"),
+    *("_problem", "krylov", "rules", "methods", "loop", "validation", "_data"),
+    *("_running", "_pose", "_solve"),
     *("pictures", "psfs", "_deblur", "__init__", "problems", "plot", "cli", "__main__"),
 ]
 # Where arguments come in, they are checked against the base classes that users derive from.

@@ -6,18 +6,22 @@ operations here read their result back from the buffer instead of writing it, ig
 written later, and add to the buffer's cotangent in place. For that last part every operation
 returns the buffer, which the caller must pass on.
 
-With `plain=True` they are dense JAX operations, which any transformation can pass through.
+A `plain` buffer uses dense JAX operations instead, which any transformation can pass through. So
+does one that restarts, since it is small and its rows are rewritten. Those operations also ignore
+the rows written later, so the reverse pass keeps one copy of it for each cycle.
 """
 
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from jflex._mesh import varying
 from jflex._numerics import divide, eps, inner, like, matmul, norm, normalise, times
 from jflex.krylov import rows as kernels
+from jflex.krylov.restart import Storage
 from jflex.krylov.rows import Coefficients, Rows, Vector, entry, first
 
 Factor = Inexact[Array, "capacity capacity"]
@@ -30,14 +34,21 @@ class Stack(eqx.Module):
     """Vectors stored one to a row."""
 
     rows: Rows
-    plain: bool = eqx.field(static=True)
-
-    append_only: ClassVar[bool] = True  # so the loop keeps no earlier copy
+    storage: Storage = eqx.field(static=True)
 
     @classmethod
-    def empty(cls, capacity: int, vector: Vector, plain: bool) -> Self:
+    def empty(cls, capacity: int, vector: Vector, storage: Storage) -> Self:
         """Room for `capacity` vectors like this one."""
-        return cls(jnp.zeros((capacity, vector.size), vector.dtype), plain)
+        return cls(jnp.zeros((capacity, vector.size), vector.dtype), storage)
+
+    @property
+    def append_only(self) -> bool:
+        """If so, the loop keeps no earlier copy."""
+        return self.storage.memory is None
+
+    @property
+    def plain(self) -> bool:
+        return self.storage.plain or not self.append_only
 
     def append(self, k: Array, w: Vector) -> tuple[Self, Vector]:
         """Store w as vector k, and return what was stored."""
@@ -55,6 +66,11 @@ class Stack(eqx.Module):
         """The first `count` vectors as the columns of a matrix, padded with zeros."""
         return first(count, self.rows.T)
 
+    def restricted(self, Q: Array) -> Self:
+        """This buffer, holding only the combinations of its vectors that Q's columns name."""
+        rows = jnp.pad(matmul(Q.T, self.rows), [(0, len(Q) - Q.shape[1]), (0, 0)])
+        return eqx.tree_at(lambda stack: stack.rows, self, rows)
+
 
 class Basis(Stack):
     """The QR factorisation of the vectors appended so far: Q in `rows`, and R."""
@@ -62,16 +78,16 @@ class Basis(Stack):
     factor: Factor
 
     @classmethod
-    def empty(cls, capacity: int, vector: Vector, plain: bool) -> Self:
-        rows = Stack.empty(capacity, vector, plain).rows
-        return cls(rows, plain, jnp.zeros((capacity, capacity), vector.dtype))
+    def empty(cls, capacity: int, vector: Vector, storage: Storage) -> Self:
+        rows = Stack.empty(capacity, vector, storage).rows
+        return cls(rows, storage, jnp.zeros((capacity, capacity), vector.dtype))
 
     @classmethod
-    def starting_with(cls, capacity: int, w: Vector, plain: bool) -> tuple[Self, Vector]:
+    def starting_with(cls, capacity: int, w: Vector, storage: Storage) -> tuple[Self, Vector]:
         """A basis that holds w / ‖w‖, and that vector."""
         v, length = normalise(w)
         rows = jnp.pad(v[None], [(0, capacity - 1), (0, 0)])
-        return cls(rows, plain, jnp.pad(like(length, w)[None, None], (0, capacity - 1))), v
+        return cls(rows, storage, jnp.pad(like(length, w)[None, None], (0, capacity - 1))), v
 
     def append(self, k: Array, w: Vector) -> tuple[Self, Vector]:
         """Orthonormalise w against the first k vectors, store it as vector k, and return it.
@@ -79,7 +95,7 @@ class Basis(Stack):
         If w depends on them, that vector is zero: the process has broken down.
         """
         rows, factor, v = (_extend_plainly if self.plain else _extend)(self.rows, self.factor, k, w)
-        return type(self)(rows, self.plain, factor), v
+        return type(self)(rows, self.storage, factor), v
 
     def triangle(self, count: Array) -> Array:
         """R for the first `count` vectors, padded with zeros."""
@@ -88,6 +104,23 @@ class Basis(Stack):
     def broke_down(self, k: Array | int) -> Array:
         """Whether vector k is zero."""
         return self.factor[k, k] == 0
+
+    def compressed(self, C: Array) -> tuple[Self, Array]:
+        """The basis had it been given only those combinations of the appended vectors that C's
+        columns name; and its vectors' coefficients in this one."""
+        Q, R = factorised(matmul(self.factor, C))
+        factor = jnp.pad(R, (0, len(Q) - len(R)))
+        return type(self)(self.restricted(Q).rows, self.storage, factor), Q
+
+
+def factorised(columns: Array) -> tuple[Array, Array]:
+    """Q and R for a few columns. Where one depends on the earlier ones, Q's is zero. Unlike
+    Householder's, this factorisation then keeps a finite derivative."""
+    count = columns.shape[1]
+    empty = varying(Basis.empty(count, columns[:, 0], Storage(plain=True)), columns)
+    numbered = jnp.arange(count, dtype=jnp.int32), columns.T
+    basis, _ = jax.lax.scan(lambda basis, column: basis.append(*column), empty, numbered)
+    return basis.rows.T, basis.factor
 
 
 def _store(

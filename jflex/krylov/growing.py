@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jflex._numerics import like
 from jflex.krylov.basis import Basis
+from jflex.krylov.restart import KEPT, Storage
 from jflex.krylov.rows import first
 from jflex.krylov.tikhonov import Factored, Factors
 
@@ -21,14 +22,19 @@ class GrowingQR(eqx.Module):
     basis: Basis
 
     @classmethod
-    def empty(cls, capacity: int, dtype: jnp.dtype, plain: bool) -> Self:
-        return cls(Basis.empty(capacity, jnp.zeros(2 * (capacity + 1), dtype), plain))
+    def empty(cls, capacity: int, dtype: jnp.dtype, storage: Storage) -> Self:
+        return cls(Basis.empty(capacity, jnp.zeros(2 * (capacity + 1), dtype), storage))
 
     def append(self, k: Array, matrix: Array, lam: Array) -> Self:
         """Take in column k. The earlier ones, and λ, must be as they were."""
         column, lam = lax.stop_gradient((matrix[:, k], lam))
         ridge = jnp.zeros_like(column).at[k].set(like(jnp.sqrt(lam), column))
         return type(self)(self.basis.append(k, jnp.stack([column, ridge], axis=1).ravel())[0])
+
+    def restarted(self, matrix: Array, lam: Array) -> Self:
+        """The factorisation of the columns that a restart has kept."""
+        kept = jnp.arange(KEPT, dtype=jnp.int32)
+        return lax.scan(lambda qr, k: (qr.append(k, matrix, lam), None), self, kept)[0]
 
     def solution(self, count: Array, matrix: Array, rhs: Array, lam: Array) -> Array:
         """The y for the first `count` columns, and an rhs that is zero after its first entry."""

@@ -8,9 +8,13 @@ from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
+from jflex._numerics import matmul, normalise
 from jflex.krylov.basis import Basis
+from jflex.krylov.restart import Storage
 from jflex.krylov.rows import Vector
 
 Product = Callable[[Vector], Vector]
@@ -28,15 +32,22 @@ class GolubKahan(eqx.Module):
     v: Vector
 
     @classmethod
-    def start(cls, AH: Product, r: Vector, capacity: int, plain: bool) -> Self:
-        U, u = Basis.starting_with(capacity + 1, r, plain)
-        V, v = Basis.starting_with(capacity + 1, AH(u), plain)
+    def start(cls, AH: Product, r: Vector, capacity: int, storage: Storage) -> Self:
+        U, u = Basis.starting_with(capacity + 1, r, storage)
+        V, v = Basis.starting_with(capacity + 1, AH(u), storage)
         return cls(U, V, v)
 
     def advance(self, A: Product, AH: Product, k: Array, z: Vector) -> Self:
         U, u = self.U.append(k + 1, A(z))
         V, v = self.V.append(k + 1, AH(u))
         return type(self)(U, V, v)
+
+    def compressed(self, Q: Array, residual: Array) -> Self:
+        """The process for the directions Z Q, with Aᴴr as its next v. `residual` is r's
+        coefficients in U. It needs no product."""
+        v = normalise(matmul(matmul(self.V.factor, residual), self.V.rows))[0]
+        U, P = self.U.compressed(_after_residual(Q))
+        return type(self)(U, self.V.compressed(P)[0], v)
 
     @property
     def left(self) -> Basis:
@@ -51,13 +62,24 @@ class Arnoldi(eqx.Module):
     v: Vector
 
     @classmethod
-    def start(cls, AH: Product, r: Vector, capacity: int, plain: bool) -> Self:
-        return cls(*Basis.starting_with(capacity + 1, r, plain))
+    def start(cls, AH: Product, r: Vector, capacity: int, storage: Storage) -> Self:
+        return cls(*Basis.starting_with(capacity + 1, r, storage))
 
     def advance(self, A: Product, AH: Product, k: Array, z: Vector) -> Self:
         return type(self)(*self.V.append(k + 1, A(z)))
+
+    def compressed(self, Q: Array, residual: Array) -> Self:
+        """The process for the directions Z Q, with r as its next v. `residual` is r's coefficients
+        in V. It needs no product."""
+        v = normalise(matmul(residual, self.V.rows))[0]
+        return type(self)(self.V.compressed(_after_residual(Q))[0], v)
 
     @property
     def left(self) -> Basis:
         """The basis of the data space, whose factor is [βe₁, H]."""
         return self.V
+
+
+def _after_residual(Q: Array) -> Array:
+    """The matrix that takes [r₀, A Z] to [r₀, A Z Q]."""
+    return block_diag(jnp.ones((1, 1), Q.dtype), Q)

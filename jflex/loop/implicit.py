@@ -33,8 +33,8 @@ from jflex.methods.base import Method
 from jflex.methods.common import (
     target_of,
 )
+from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
-from jflex.methods.preconditioner import FitDiagonal
 from jflex.priors.base import WeightContext, evaluate
 
 _DAMPING = 3  # times the relative norm of the objective's gradient at x

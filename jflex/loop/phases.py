@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex._problem import Problem
+from jflex.methods.base import Iterate
 
 
 class Phases:
@@ -32,12 +33,16 @@ class Phases:
         """The problem that this phase starts from, and `search` made ready for it."""
         return self.posed(phase, search), search
 
-    def observed(
-        self, phase: Array, search: PyTree, steps: Array, old: Array, new: Array, ended: Array
-    ) -> tuple[PyTree, Array]:
-        """`search` after a trial's step from x = `old` to `new`, and whether that trial is over.
+    def skips(self, phase: Array, search: PyTree) -> Array | None:
+        """Whether this phase is of no use, and is to take no step. None means that none ever is."""
+        return None
 
-        `steps` counts this step too, and `ended` says that the method can go no further.
+    def observed(
+        self, phase: Array, search: PyTree, steps: Array, old: Array, new: Iterate
+    ) -> tuple[PyTree, Array]:
+        """`search` after a trial's step from x = `old` to `new.x`, and whether that trial is over.
+
+        `steps` counts this step too.
         """
         return search, jnp.array(True)
 

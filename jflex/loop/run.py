@@ -127,6 +127,8 @@ class Loop:
             refuse(states, problem.max_steps if self._grows() else None, self.devices)
         x, record, signals = self._report(start)
         status = jnp.where(phase < self.phases.trials, RUNNING, _status(record, signals))
+        if (skips := self.phases.skips(phase, search)) is not None:
+            status = jnp.where(skips, jnp.int32(Status.CONVERGED), status)
         return varying((state, x, record, search, status), self.problem)
 
     def _step(self, phase: Array, search: PyTree, state: PyTree, k: Array) -> tuple:
@@ -147,8 +149,10 @@ class Loop:
 
     def _judge(self, run: Run, old: Array, signals: Array, active: Array) -> tuple:
         def in_trial() -> tuple:
-            ended = jnp.any(signals[:2] != 0)
-            search, over = self.phases.observed(run.phase, run.search, run.k, old, run.x, ended)
+            (residual_norm, lam), (solved, broke_down) = run.records[run.k, :2], signals[:2] != 0
+            flags = {"solved": solved, "broke_down": broke_down, "gap": signals[2]}
+            new = Iterate(run.x, lam, residual_norm, **flags)
+            search, over = self.phases.observed(run.phase, run.search, run.k, old, new)
             status = jnp.where(over, jnp.int32(Status.CONVERGED), jnp.int32(RUNNING))
             return varying((status, run.changes, search), run)
 

@@ -64,6 +64,11 @@ def is_buffer(node: PyTree) -> bool:
     return getattr(node, "append_only", False) is True
 
 
+def is_restarted(node: PyTree) -> bool:
+    """Whether `node` is a buffer that is append-only between the restarts of its `storage`."""
+    return getattr(node, "append_only", None) is False and hasattr(node, "storage")
+
+
 def keep_if_stopped(active: Array, new: PyTree, old: PyTree) -> PyTree:
     """`new` for an active item and `old` for a stopped one, buffers apart."""
     return jax.tree.map(

@@ -2,8 +2,9 @@
 
 The forward pass saves each step's state, less the append-only buffers. Each phase writes over the
 one before, so only the solve itself is left. The reverse pass replays its steps from last to first
-on the final buffers; `krylov.basis` says how those behave. Both passes stop where the solve did.
-Without a gradient none of this is traced.
+on the final buffers; `krylov.basis` says how those behave. A buffer that restarts is saved once a
+cycle, and each step is replayed on the buffer that its cycle ended with. Both passes stop where the
+solve did. Without a gradient none of this is traced.
 """
 
 from typing import Any
@@ -12,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jflex._batching import batch_max
 from jflex._mesh import varying
@@ -25,6 +26,7 @@ from jflex.loop.steps import (
     each_phase,
     grow,
     is_buffer,
+    is_restarted,
     iterate,
     keep_if_stopped,
     unfinished,
@@ -47,16 +49,27 @@ def _split(state: PyTree) -> tuple[PyTree, PyTree]:
     return eqx.partition(state, is_buffer, is_leaf=is_buffer)
 
 
+def _slots(rest: PyTree, k: Array) -> PyTree:
+    """For each array of the state that step k begins with, its place on the tape."""
+
+    def of(node: PyTree) -> PyTree:
+        return jax.tree.map(lambda _: node.storage.cycle(k) if is_restarted(node) else k, node)
+
+    return jax.tree.map(of, rest, is_leaf=is_restarted)
+
+
 @_iterate.def_fwd
 def _forward(perturbed: Any, program: Program, run: Run, keep_state: bool) -> tuple[Any, Any]:
     stage = program.stages[-1]
-    shapes = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((stage.capacity, *a.shape), a.dtype), _split(stage.state)[1]
-    )
+    rest = _split(stage.state)[1]
+    with jax.ensure_compile_time_eval():
+        last = jax.tree.map(int, _slots(rest, jnp.int32(stage.capacity - 1)))
+    shapes = jax.tree.map(lambda a, i: jax.ShapeDtypeStruct((i + 1, *a.shape), a.dtype), rest, last)
 
     def body(carry: tuple) -> tuple:
         tape, state, run = carry
-        tape = jax.tree.map(lambda saved, now: saved.at[run.k].set(now), tape, _split(state)[1])
+        now, slots = _split(state)[1], _slots(rest, run.k)
+        tape = jax.tree.map(lambda saved, a, i: saved.at[i].set(a), tape, now, slots)
         return tape, *advance(stage.step, program.judge, state, run)
 
     def through(run: Run) -> tuple[PyTree, Run]:
@@ -81,7 +94,8 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Program, program: Program, 
     def body(carry: tuple) -> tuple:
         count, d_parameters, d_state = carry
         k = count - 1
-        state = eqx.combine(buffers, jax.tree.map(lambda a: a[k], tape), is_leaf=is_buffer)
+        rest = jax.tree.map(lambda saved, i: saved[i], tape, _slots(tape, k))
+        state = eqx.combine(buffers, rest, is_leaf=is_buffer)
         floats, integers = eqx.partition(state, eqx.is_inexact_array)
 
         def replay(parameters: PyTree, floats: PyTree) -> tuple:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex._problem import Problem
 from jflex._solution import Decomposition
-from jflex.rules.stopping import Minimised, StoppingRule
+from jflex.rules.stopping import Minimised, SmallChange, StoppingRule
 
 
 class Iterate(eqx.Module):
@@ -91,5 +91,10 @@ class Minimiser(Method):
     minimises = "smoothed"
 
     def default_stop(self, problem: Problem) -> StoppingRule:
-        estimated = problem.rule.is_estimate()  # then x need be no more exact than λ is
-        return problem.rule.default_stop() if estimated else Minimised(patience=10)
+        if not problem.rule.is_estimate():
+            return Minimised(SmallChange(1e-7, patience=10))
+        # x need be no more exact than λ is, but a short step is still no proof.
+        settled = problem.rule.default_stop()
+        return (
+            Minimised(settled) if problem.transform.is_invertible(problem.A.in_shape) else settled
+        )

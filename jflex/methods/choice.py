@@ -2,34 +2,61 @@
 
 from typing import Any, NamedTuple, Self
 
-from jflex._inputs import Shape
+import numpy as np
+
+from jflex._inputs import Shape, is_readable
 from jflex._problem import Problem
 from jflex.methods.admm import ADMM
 from jflex.methods.admm.method import obstacle_to_admm
 from jflex.methods.base import Method
+from jflex.methods.direct.method import Direct, is_small_and_dense
 from jflex.methods.flexible import FLSQR
 from jflex.methods.mmgks import MMGKS
+from jflex.operators.base import Operator
 from jflex.operators.probing import only_samples
 from jflex.priors.base import Prior, transform_of
+from jflex.priors.lp import is_ridge, plain_power
 from jflex.priors.parts import parts_of
+from jflex.rules.base import Rule
+from jflex.rules.held_out.chosen import SHORT
+
+# With few data a product is so cheap that a growing basis would take most of the time, above all in
+# a batch. So there the default's hybrid restarts.
+_FEW_DATA, _FEW_DIRECTIONS = 2000, 16
 
 
 class Known(NamedTuple):
-    """Facts about a prior that depend on its numbers. They are read before `jit`, inside which
-    those numbers are traced."""
+    """Facts about a problem that depend on its numbers. They are read before `jit`, inside which
+    those numbers are traced. A change in one compiles the solve anew, so the last two are noted
+    only where `method=None` will ask for them."""
 
     convex: bool
     leaves_some_free: bool
+    power: int | None = None  # 1 or 2 for such a penalty on a small dense problem
+    ridge: bool = False  # whether the paper's hybrid converges to the minimiser
 
     @classmethod
-    def of(cls, prior: Prior) -> Self:
-        return cls(prior.is_convex(), prior.leaves_some_free())
+    def of(cls, A: Operator, prior: Prior, method: Method | None, rule: Rule, x0: Any) -> Self:
+        known = cls(prior.is_convex(), prior.leaves_some_free())
+        small = is_small_and_dense(A)
+        if method is not None or not (small or rule.validation() is not None):
+            return known
+        power = plain_power(prior) if small else None
+        return known._replace(power=power, ridge=hybrid_minimises(prior, rule, x0))
+
+
+def hybrid_minimises(prior: Prior, rule: Rule, x0: Any) -> bool:
+    """Whether the paper's penalty, λ‖Ψ(x − x0)‖², is known to be the objective's own."""
+    lam = rule.fixed_lam()
+    return (is_ridge(prior) and x0 is None) or (
+        lam is not None and is_readable(lam) and not np.any(lam)
+    )
 
 
 def _suits_flexible(prior: Prior, shape: Shape, noise: Any, bounds: Any) -> bool:
-    """Whether the flexible methods can serve these choices, for an x of this shape."""
+    """Whether the paper's hybrids can serve these choices, for an x of this shape."""
     plain = noise is None and bounds is None and not prior.needs_minimiser()
-    return plain and transform_of(prior).is_invertible(shape)
+    return plain and not prior.leaves_some_free() and transform_of(prior).is_invertible(shape)
 
 
 def will_minimise(
@@ -41,13 +68,18 @@ def will_minimise(
     return method.minimises is not None
 
 
-def default_method(problem: Problem, known: Known, keep_basis: bool) -> Method:
-    """What `method=None` means: the first row that holds."""
+def default_methods(problem: Problem, known: Known, keep_basis: bool) -> tuple[Method, ...]:
+    """What `method=None` means: one method, or two between which held-out data are to choose."""
     prior, shape, searches = problem.prior, problem.x0.shape, problem.rule.validation() is not None
+    may_switch = searches and prior.has_penalty() and not keep_basis
 
-    def krylov_stalls() -> bool:  # on a mask, an FFT or the identity, one step returns the data
-        may_switch = searches and prior.has_penalty() and not keep_basis
-        return may_switch and only_samples(problem.unweighted, problem.x0)
+    def suits_direct() -> bool:
+        if known.power == 1 and (
+            problem.b.dtype.kind == "c" or not problem.transform.is_identity()
+        ):
+            return False
+        has_lam = searches or problem.lam is not None
+        return known.power is not None and has_lam and problem.noise is None
 
     def admm_is_faster() -> bool:
         # Where Ψ has an inverse, MMGKS works on the coefficients and wins.
@@ -56,11 +88,18 @@ def default_method(problem: Problem, known: Known, keep_basis: bool) -> Method:
             suits and not problem.transform.is_invertible(shape) and not obstacle_to_admm(problem)
         )
 
-    if _suits_flexible(prior, shape, problem.noise, problem.bounds) and not krylov_stalls():
-        return FLSQR()
-    if admm_is_faster():
-        return ADMM()
-    return MMGKS(memory=1)
+    if _suits_flexible(prior, shape, problem.noise, problem.bounds) and not known.leaves_some_free:
+        # On a mask, an FFT or the identity, one Krylov step returns the data.
+        if may_switch and only_samples(problem.unweighted, problem.x0):
+            return (MMGKS(memory=1),)
+        if may_switch and not known.ridge and problem.max_steps > SHORT:
+            return FLSQR(memory=_FEW_DIRECTIONS if problem.b.size < _FEW_DATA else None), FLSQR(
+                hybrid="W"
+            )
+        return (FLSQR(),)
+    if suits_direct():
+        return (Direct(known.power or 0),)
+    return (ADMM() if admm_is_faster() else MMGKS(memory=1),)
 
 
 def require_suitable(method: Method, problem: Problem, known: Known) -> None:
@@ -79,4 +118,5 @@ def require_suitable(method: Method, problem: Problem, known: Known) -> None:
         )
     else:
         return method.check(problem)
-    raise ValueError(f"{cause} method=jflex.MMGKS().")
+    flexible = ", or jflex.FLSQR(hybrid='W')" if problem.transform.is_identity() else ""
+    raise ValueError(f"{cause} method=jflex.MMGKS(){flexible}.")

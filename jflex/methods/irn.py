@@ -10,13 +10,14 @@ from jflex._numerics import abs2, divide, inner, like, norm, normalise, times
 from jflex._problem import Problem
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.carried import Carried
+from jflex.methods.certificate import gap_at
 from jflex.methods.common import (
     first_lam,
     require_inverse,
     require_number,
 )
 from jflex.methods.objective import NullSpace, Objective
-from jflex.rules.stopping import Minimised, StoppingRule
+from jflex.rules.stopping import Minimised, SmallChange, StoppingRule
 
 
 class _State(eqx.Module):
@@ -42,7 +43,7 @@ class Reweighting(Minimiser):
             require_inverse(problem, self)
 
     def default_stop(self, problem: Problem) -> StoppingRule:
-        return Minimised(patience=self.inner_steps + 1)  # spans a reweighting
+        return Minimised(SmallChange(1e-7, patience=self.inner_steps + 1))  # spans a reweighting
 
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
         objective = Objective.of(problem)
@@ -61,9 +62,10 @@ class Reweighting(Minimiser):
 
         restart = k % self.inner_steps == 0
         curvature = jax.lax.cond(restart, reweight, lambda: state.curvature)
-        pull, resistance = objective.forces(point, objective.b - point.Au, lam * curvature)
+        pull = objective.pull(objective.b - point.Au)
+        resistance = objective.resistance(point, lam * curvature)
         descent = pull - resistance
-        gap = objective.gap(point, descent, resistance)
+        gap = gap_at(objective, point, lam, descent, resistance)
 
         # Fletcher-Reeves, on vectors of unit length so that no square leaves the float range.
         scaling = curvature**-0.5 if self.inverts_weights else jnp.ones((), lam.dtype)

@@ -154,31 +154,13 @@ class Objective:
         prior, cold, resumed = self.problem.prior, eased and self.problem.cold, self.problem.resumed
         return evaluate(prior.curvature, s, k, cold, least=rounding[1], resumed=resumed)
 
-    def forces(self, point: Carried, residual: Array, curvature: Array) -> tuple[Array, Array]:
-        """The two terms of the normal equations' residual, for the penalty Σ curvatureᵢ |sᵢ|². The
-        data's `pull` is Aᴴ residual, and the penalty's `resistance` is Ψᴴ (curvature · s). Their
-        difference is minus half the gradient."""
-        return self.A.adjoint(residual), self.pull_back(times(curvature, point.s))
+    def pull(self, residual: Array, weights: Array | None = None) -> Array:
+        """Minus half the gradient of the fit: Aᴴ (weights · residual)."""
+        return self.A.adjoint(residual if weights is None else times(weights, residual))
 
-    def gap(
-        self, point: Carried, descent: Array, resistance: Array, noise_weights: Array | None = None
-    ) -> Array:
-        """`Iterate.gap`. For a convex objective the excess over the minimum is at most ‖gradient‖
-        times the distance to the minimiser, and ‖u‖ stands in for that distance.
-
-        A gradient below the level of rounding counts as zero. But if the penalty's own gradient is
-        that small too, there is no telling whether it was minimised, so all of it counts as excess.
-        """
-        norms = (
-            self.residual_norm(Au, noise_weights) for Au in (jnp.zeros_like(point.Au), point.Au)
-        )
-        parts = point.u - self.unseen(point.u), *norms, descent, resistance
-        u, unit, misfit, descent, resistance = jax.lax.stop_gradient(parts)
-        u, rounding = divide(u, unit), 16 * eps(u)
-        imbalance, share = (divide(norm(v), unit) * norm(u) for v in (descent, resistance))
-        excess = jnp.maximum(imbalance - rounding, 0) + jnp.where(share < 2 * rounding, share, 0)
-        objective = divide(misfit, unit) ** 2 + divide(jnp.abs(inner(resistance, u)), unit)
-        return jnp.minimum(excess / (objective + rounding**2), 1)
+    def resistance(self, point: Carried, curvature: Array) -> Array:
+        """Half the gradient of the penalty Σ curvatureᵢ |sᵢ|². At the minimiser it is `pull`."""
+        return self.pull_back(times(curvature, point.s))
 
     def penalty_diagonal(self, curvature: Array) -> Array:
         """The diagonal of half the Hessian of Σ curvatureᵢ |sᵢ|², in u."""

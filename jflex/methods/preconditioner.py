@@ -1,70 +1,114 @@
-"""An approximation to the diagonal of Aᴴ W A, in the unknown of an `Objective`."""
+"""A user's own direction for each step of a flexible method."""
 
-from typing import Self
+import abc
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jflex._numerics import abs2, divide, like, signs, square_root
-from jflex.methods.objective import Objective
+from jflex._numerics import at_precision, like
+from jflex._problem import Problem
+from jflex.operators.posed import as_given
 
-_LEAST = 0.01  # of the mean: what an unknown that no datum sees counts as
 
+class PreconditionerContext(eqx.Module):
+    """What a preconditioner sees. It may gain fields.
 
-class FitDiagonal(eqx.Module):
-    """The operator's own diagonal, or else an estimate from two products.
-
-    One random probe gives the mean. If A has no negative entries, as for a mask or a blur, Aᴴw
-    says how that mean is spread over x.
+    Attributes:
+        v: The vector to precondition, in x's shape. For hybrids "I" and "R" it is the latest column
+            of the decomposition's V. For "W" it is minus the gradient of the whole objective. It
+            has norm 1 if Ψ is orthogonal, unless it is zero.
+        x: The latest iterate.
+        residual: b − Ax, in b's shape. With `weights` it is multiplied by their square roots.
+        step: The number of steps taken so far.
     """
 
-    unweighted: Array
-    per_coverage: Array  # the diagonal over Aᴴw, or zero if that is no guide
-
-    @classmethod
-    def of(cls, objective: Objective) -> Self:
-        ones = jnp.ones_like(objective.b.real)
-        nothing = jnp.zeros((), ones.dtype)
-        if (own := _own(objective, ones)) is not None:
-            return cls(own, nothing)
-        samples = abs2(objective.A.adjoint(signs(ones.shape, objective.b.dtype)))
-        if not _in_x(objective):
-            return cls(objective.transform.average_alike(samples), nothing)
-        coverage = _coverage(objective, ones)
-        per_coverage = divide(samples.mean(), coverage.mean())
-        guides = divide(samples, per_coverage * coverage).mean() < 2
-        diagonal = jnp.where(guides, per_coverage * coverage, samples.mean())
-        return cls(diagonal, jnp.where(guides, per_coverage, 0))
-
-    def under(self, objective: Objective, weights: Array | None) -> Array:
-        """The diagonal for W = diag(weights), or for W = I.
-
-        It is doubled, because an ill-posed A has most of its curvature off the diagonal, along the
-        smooth directions that the solution is made of.
-        """
-        diagonal = self.unweighted if weights is None else _own(objective, weights)
-        if diagonal is None:
-            assert weights is not None
-            diagonal = self.unweighted * weights.mean()
-            if _in_x(objective):
-                followed = self.per_coverage * _coverage(objective, weights)
-                diagonal = jnp.where(self.per_coverage > 0, followed, diagonal)
-        mean = diagonal.mean()
-        return 2 * jnp.where(diagonal > 0, diagonal, jnp.where(mean > 0, _LEAST * mean, 1))
+    v: Array
+    x: Array
+    residual: Array
+    step: Array
 
 
-def _coverage(objective: Objective, weights: Array) -> Array:
-    given = objective.problem.weights
-    weights = weights if given is None else weights * square_root(given)
-    coverage = jnp.maximum(objective.A.adjoint(like(weights, objective.b)).real, 0)
-    return coverage + _LEAST * coverage.mean()
+class Preconditioner(eqx.Module):
+    """Gives a flexible method its next direction z, and keeps a state from step to step.
+
+    To write your own, subclass this and define `__call__`. Its arrays can be batched and
+    differentiated. If it needs no state, a plain function of the context will do.
+    """
+
+    def init(self, x: Array) -> PyTree:
+        """The state for the first step, given the starting point: arrays of fixed shapes. The
+        default is None."""
+        return None
+
+    @abc.abstractmethod
+    def __call__(self, context: PreconditionerContext, state: PyTree) -> tuple[Array, PyTree]:
+        """z, in x's shape, and the next state. z need not be linear in `context.v`."""
 
 
-def _in_x(objective: Objective) -> bool:
-    return objective.null is not None or objective.transform.is_identity()
+class _Stateless(Preconditioner):
+    fn: Callable[[PreconditionerContext], Array]
+
+    def __call__(self, context: PreconditionerContext, state: PyTree) -> tuple[Array, PyTree]:
+        return self.fn(context), state
 
 
-def _own(objective: Objective, weights: Array) -> Array | None:
-    own = objective.problem.A.gram_diagonal(weights) if _in_x(objective) else None
-    return None if own is None else jnp.broadcast_to(like(own, weights), objective.A.in_shape)
+def as_preconditioner(precondition: Any) -> Preconditioner | None:
+    """The argument `precondition`, checked."""
+    if precondition is None or isinstance(precondition, Preconditioner):
+        return precondition
+    if isinstance(precondition, type):
+        name = precondition.__name__
+        raise TypeError(f"precondition is the class {name}. Call it: {name}(...).")
+    if hasattr(precondition, "shape") or hasattr(precondition, "in_shape"):
+        raise TypeError(
+            "precondition is a matrix or an operator, but must be a function of a context. "
+            "Pass lambda context: M @ context.v."
+        )
+    if not callable(precondition):
+        raise TypeError(
+            f"precondition is {precondition!r}, which cannot be called. Pass a function such as "
+            "lambda context: context.v, or a jflex.Preconditioner."
+        )
+    return _Stateless(precondition)
+
+
+def first_state(precondition: Preconditioner | None, problem: Problem) -> PyTree:
+    """The preconditioner's first state, at the problem's precision."""
+    state = None if precondition is None else precondition.init(problem.x0)
+    return at_precision(jax.tree.map(jnp.asarray, state), problem.b.dtype)
+
+
+def preconditioned(
+    precondition: Preconditioner,
+    problem: Problem,
+    state: PyTree,
+    *,
+    v: Array,
+    x: Array,
+    residual: Array,
+    step: Array,
+) -> tuple[Array, PyTree]:
+    """The coefficients Ψz of the preconditioner's direction, and its next state."""
+    context = PreconditionerContext(v, x, as_given(problem.unweighted, residual), step)
+    result = precondition(context, state)
+    if not isinstance(result, tuple) or len(result) != 2:
+        raise ValueError(
+            f"precondition={type(precondition).__name__} returned one value, but a Preconditioner "
+            "returns two. End its __call__ with: return z, state."
+        )
+    z, after = result
+    if jnp.shape(z) != x.shape or (jnp.iscomplexobj(z) and not jnp.iscomplexobj(x)):
+        raise ValueError(
+            f"precondition returned {jax.tree.map(jax.typeof, z)} for an x of {jax.typeof(x)}. "
+            "Return one array z in x's shape, and real if x is."
+        )
+    if jax.tree.map(jnp.shape, after) != jax.tree.map(jnp.shape, state):
+        raise ValueError(
+            f"precondition returned a state of shapes {jax.tree.map(jnp.shape, after)}, but was "
+            f"given {jax.tree.map(jnp.shape, state)}. Have its init return a state like the later."
+        )
+    return problem.transform(like(z, x)), after

@@ -10,6 +10,7 @@ from jflex._numerics import divide, eps, inner, norm, normalise, times
 from jflex._problem import Problem
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.carried import Carried
+from jflex.methods.certificate import gap_at
 from jflex.methods.common import (
     first_lam,
     require_inverse,
@@ -28,7 +29,8 @@ class Proximal(Minimiser):
     takes_bounds = True
 
     def check(self, problem: Problem) -> None:
-        require_number(problem, self)
+        if problem.rule.validation() is None:
+            require_number(problem, self)
         require_inverse(problem, self)
         if problem.bounds is not None and not problem.transform.is_identity():
             raise ValueError(
@@ -54,7 +56,8 @@ class Proximal(Minimiser):
         # What the map took away, which rounding hides if λ is tiny.
         shrinkage = moved - u + jnp.where(step_size > 0, eps(u) * u, 0)
         pull, resistance = times(gain, descent), times(gain, times(gain, shrinkage))
-        return objective.carry(u), objective.gap(point, pull - resistance, resistance)
+        gap = gap_at(objective, point, first_lam(problem), pull - resistance, resistance)
+        return objective.carry(u), gap
 
 
 def _gain_along(new: Carried, old: Carried) -> Array:
@@ -75,7 +78,7 @@ class FISTA(Proximal):
     """Accelerated shrinkage (Beck and Teboulle, 2009), restarted if its momentum points uphill.
 
     The step size comes from ten power iterations for ‖A‖, and shrinks if a step shows that
-    estimate to be low. λ must be a number, and Ψ must have an inverse.
+    estimate to be low. λ must be a number or None, and Ψ must have an inverse.
     """
 
     def init(self, problem: Problem, capacity: int) -> tuple[_Momentum, Iterate]:
@@ -107,7 +110,7 @@ class SpaRSA(Proximal):
     """Shrinkage with Barzilai-Borwein step sizes (Wright, Nowak and Figueiredo, 2009).
 
     A trial that does not improve on the worst of the last 20 objectives is dropped, and still
-    counts as a step. λ must be a number, and Ψ must have an inverse.
+    counts as a step. λ must be a number or None, and Ψ must have an inverse.
     """
 
     def check(self, problem: Problem) -> None:

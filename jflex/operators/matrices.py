@@ -55,6 +55,12 @@ class Sparse(ComplexLinear):
         return _product(abs2(self.values), self.columns, self.rows, weights, self.in_shape)
 
 
+def holds_dense(A: Operator) -> bool:
+    """Whether A is a dense matrix, or is made from one."""
+    parts = jax.tree.leaves(A, is_leaf=lambda node: isinstance(node, Dense))
+    return any(isinstance(part, Dense) for part in parts)
+
+
 def with_tables(A: Operator) -> Operator:
     """A, with its sparse parts laid out for speed. Inside `jit` it is too late for that."""
 

@@ -57,3 +57,8 @@ class Weighted(Operator):
 
     def region_of_interest(self, x: Array) -> Array:
         return self.operator.region_of_interest(x)
+
+
+def as_given(A: Operator, y: Array) -> Array:
+    """An output of the posed operator A, in the shape of the caller's b."""
+    return join_parts(y) if isinstance(A, RealParts) else y

@@ -12,11 +12,12 @@ from jflex._inputs import (
     as_nonnegative,
     as_numbers,
     broadcasts,
+    is_readable,
     is_traced,
     trainable,
 )
 from jflex._numerics import like, power
-from jflex.priors.base import Prior, WeightContext
+from jflex.priors.base import Multiple, Prior, WeightContext
 from jflex.priors.power import PowerPrior
 from jflex.priors.shrinkage import shrink_within
 from jflex.priors.transforms import AbstractTransform, Synthesis
@@ -145,3 +146,21 @@ class GroupLp(PowerPrior):
                 "Give one label for each coefficient."
             )
         return self
+
+
+def plain_power(prior: Prior) -> int | None:
+    """1 or 2, if the penalty is known to be Σ scaleᵢ |sᵢ| or Σ scaleᵢ |sᵢ|², and has no more
+    smoothing than it takes to solve it; else None."""
+    if type(prior) is Multiple:
+        return plain_power(prior.prior)
+    if not isinstance(prior, PowerPrior) or not is_readable((prior.p, prior.smoothing)):
+        return None
+    p, smoothing = np.asarray(prior.p), np.asarray(prior.smoothing)
+    if type(prior) is Lp and p == 1 and smoothing <= smoothing.dtype.type(SMOOTHING):
+        return 1
+    return 2 if type(prior) in (Lp, GroupLp, TV) and p == 2 else None
+
+
+def is_ridge(prior: Prior) -> bool:
+    """Whether the penalty is known to be ‖Ψx‖²."""
+    return isinstance(prior, PowerPrior) and prior.scale is None and plain_power(prior) == 2

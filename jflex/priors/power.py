@@ -1,7 +1,7 @@
 """What ℓp, group ℓp and total variation share: a sum of powers of magnitudes."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jflex._inputs import (
     trainable,
 )
 from jflex._numerics import abs2, divide, eps, like, norm, power, square_root, times
-from jflex.priors.base import Prior, WeightContext
+from jflex.priors.base import Multiple, Prior, WeightContext
 from jflex.priors.shrinkage import shrink
 from jflex.priors.transforms import AbstractTransform, as_transform
 
@@ -39,6 +39,9 @@ class PowerPrior(Prior):
     transform: AbstractTransform
     scale: Array | None
     smoothing: Array
+
+    # The smoothing to begin with after a trial. More would spread a sparse x out again.
+    _after_trial: ClassVar[float] = 0.03
 
     def _set(self, p: Any, transform: Any, scale: Any, smoothing: Any, default: Any) -> None:
         p = as_power(p)
@@ -74,6 +77,12 @@ class PowerPrior(Prior):
         powers = jnp.where(m > 0, power(jnp.where(m > 0, m, 1), like(self.p, m)), 0)
         return jnp.sum(self._scale(m) * powers)
 
+    def _dual_norm(self, s: Array) -> Array:
+        """The largest Re⟨s, u⟩ over the u whose penalty is 1; infinite unless p = 1."""
+        m = self._magnitudes(s)
+        ratios = jnp.where(m > 0, m / self._scale(m), 0)
+        return jnp.where(self.p == 1, ratios.max(), jnp.inf)
+
     def _pool(self, squares: Array) -> Array:
         """The sum over each group."""
         return squares
@@ -106,7 +115,7 @@ class PowerPrior(Prior):
         smoothing = jnp.maximum(like(self.smoothing, t), eps(t))
         if context.cold:
             step = like(context.step, t)
-            first = like(jnp.where(context._resumed, 0.4, 2), t)
+            first = like(jnp.where(context._resumed, self._after_trial, 2), t)
             early = jnp.where(self.p < 1, 0.93**step, first * 0.7**step)
             smoothing = jnp.where(smoothing < _SHARP, jnp.maximum(smoothing, early), smoothing)
         return smoothing**2
@@ -122,3 +131,12 @@ class PowerPrior(Prior):
     def leaves_some_free(self) -> bool:
         scale = self.scale
         return scale is not None and not is_traced(scale) and not np.all(np.asarray(scale))
+
+
+def dual_norm(prior: Prior, s: Array) -> Array | None:
+    """The dual of the penalty, if that may be a norm; else None."""
+    if type(prior) is Multiple:
+        inner = dual_norm(prior.prior, s)
+        return None if inner is None else inner / prior.factor
+    own = isinstance(prior, PowerPrior) and type(prior).penalty_at is PowerPrior.penalty_at
+    return cast(PowerPrior, prior)._dual_norm(s) if own else None

@@ -83,16 +83,15 @@ class SmallChange(StoppingRule):
         return settled & ~short_of(context.target, residual_norm)
 
 
-class Minimised(SmallChange):
+class Minimised(StoppingRule):
     """Stop once x has settled and the objective is near its minimum. A slow method also takes small
     steps, so small steps alone are not enough."""
 
-    def __init__(self, *, patience: int) -> None:
-        super().__init__(1e-7, patience=patience)
+    settled: StoppingRule
 
     def should_stop(self, context: StopContext) -> Array:
         # The gap is a bound of first order, so the true one is nearer to its square.
-        return super().should_stop(context) & (context.gap <= 1e-2)
+        return self.settled.should_stop(context) & (context.gap <= 1e-2)
 
 
 class SmallResidual(StoppingRule):

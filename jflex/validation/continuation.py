@@ -20,7 +20,7 @@ from jflex._batching import anywhere, unless_alone
 from jflex._mesh import varying
 from jflex._numerics import divide, like, norm, square_root, times
 from jflex._problem import Problem, less_mean
-from jflex.methods.base import Method
+from jflex.methods.base import Iterate, Method
 from jflex.methods.common import data_as_image
 from jflex.priors.base import evaluate
 from jflex.priors.parts import stand_in_for
@@ -28,6 +28,7 @@ from jflex.rules.base import Rule, Validation
 from jflex.rules.held_out.chosen import Validated
 from jflex.validation.bias import bias_of
 from jflex.validation.curve import Curve, chosen_level
+from jflex.validation.race import Entry
 from jflex.validation.schedule import schedule_for
 from jflex.validation.trials import Trials
 
@@ -68,10 +69,17 @@ class _Search(NamedTuple):
 class Continuation(Trials):
     """The trials of a minimiser. If `resumes`, the solve goes on from their x, and else from x0."""
 
+    of_minimiser = True
+
     def __init__(
-        self, problem: Problem, method: Method, options: Validation, resumes: bool
+        self,
+        problem: Problem,
+        method: Method,
+        options: Validation,
+        resumes: bool,
+        rival: Entry | None,
     ) -> None:
-        super().__init__(problem)
+        super().__init__(problem, rival)
         self.options, self.resumes = options, resumes
         self.deviance = problem.noise is not None and not problem.noise.majorises
         self.searched = dataclasses.replace(problem, prior=stand_in_for(problem.prior))
@@ -79,9 +87,10 @@ class Continuation(Trials):
         unit = self._balance(*_first_guess(self.searched))
         self.unit = jnp.where(unit > 0, unit, 1)
         self.chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts[:, 0, 0].mean(), 1))
-        # Steps are cheap where data are few, and such problems are often badly conditioned.
-        self.least_steps = 2 + self.trials
-        self.schedule, self.bias = schedule_for(self.searched, method), bias_of(self.searched)
+        self.schedule, self.bias = (
+            schedule_for(self.searched, method, self.trials),
+            bias_of(self.searched),
+        )
 
     def first(self) -> tuple[Any, _Search]:
         x, zero, no = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale), jnp.array(False)
@@ -101,10 +110,16 @@ class Continuation(Trials):
         lam = lam if known is None else jnp.where(known < 0, lam, known)
         return Validated(lam, search.tolerance)
 
+    def favourites(self, search: _Search) -> tuple[Array, Array]:
+        return search.best, jnp.ones(self.trials, bool)
+
     def posed(self, phase: Any, search: _Search) -> Problem:
         # Many trials mean few data. The trials' mean x is then a rough start, and the solve does
         # not count as resumed.
-        resumed = self.resumes and self.trials <= 2 and self._tried(phase, search)
+        rough = self.trials > 2 and not self.problem.transform.is_invertible(
+            self.problem.A.in_shape
+        )
+        resumed = self.resumes and not rough and self._tried(phase, search)
         return dataclasses.replace(super().posed(phase, search), resumed=resumed)
 
     def _tried(self, phase: Any, search: _Search) -> Array:
@@ -136,16 +151,18 @@ class Continuation(Trials):
         return problem, search
 
     def observed(
-        self, phase: Array, search: _Search, steps: Array, old: Array, new: Array, ended: Array
+        self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate
     ) -> tuple[_Search, Array]:
-        stage, least = search.stage, self.least_steps
-        taken, move = steps - stage.steps, norm(new - stage.x)
-        settled = ~(least * norm(new - old) > self.schedule.settled * move) | (taken >= 4 * least)
+        stage, schedule, least = search.stage, self.schedule, self.schedule.least_steps
+        taken, move = steps - stage.steps, norm(new.x - stage.x)
+        settled = ~(least * norm(new.x - old) > schedule.settled * move)
+        settled = (settled & ~(new.gap > schedule.largest_gap)) | (taken >= schedule.most_steps)
         # The first stage is longer, since a prior may begin with a smoothed penalty.
-        due = (stage.number < 0) | (settled & (taken >= least + jnp.where(stage.number == 0, 3, 0)))
+        due = settled & (taken >= least + jnp.where(stage.number == 0, 3, 0))
+        due |= (stage.number < 0) | new.solved
 
         def next_stage() -> tuple[_Search, Array]:
-            scored, over = self._scored(phase, search, steps, new, move)
+            scored, over = self._scored(phase, search, steps, new.x, move)
             # A lower λ should fit the training data better. If it fits worse just after a steep
             # fall of the score, x has overshot against its bounds, and the stage goes on.
             worse = _log_ratio(scored.stage.errors[1, 0], stage.errors[1, 0]) > _UNCHANGED
@@ -183,15 +200,17 @@ class Continuation(Trials):
         per_octave = move / jnp.maximum(octaves, 1)
         tolerance = self.schedule.negligible * divide(per_octave, norm(x - x.mean()))
         kept = prediction if self.deviance else None
-        improved = (jnp.arange(self.trials, dtype=jnp.int32) == phase) & (curve.rise[0] <= 0)
+        improved = curve.rise[0] <= 0
         search = search._replace(
             stage=_Stage(stage.number + 1, level, steps, x, errors, kept, stage.restarted | again),
             curve=curve._replace(stages=jnp.where(again, 0, curve.stages)),
-            best=jnp.where(improved.reshape(-1, *[1] * x.ndim), x[None], search.best),
-            best_levels=jnp.where(improved, stage.level, search.best_levels),
+            best=self.in_place_of(phase, improved, x, search.best),
+            best_levels=self.in_place_of(phase, improved, stage.level, search.best_levels),
             informative=search.informative | ((stage.number >= 0) & (validation[0] != 0)),
             tolerance=jnp.clip(tolerance, _TIGHTEST, self.schedule.loosest),
         )
+        if self.rival is not None:
+            over |= (stage.number >= 0) & ~self.race(search).minimiser_contends()
         return search, over
 
     def _score_change(

@@ -8,8 +8,10 @@ from jaxtyping import Array
 
 from jflex._numerics import abs2, divide, eps, inner, like, norm, normalise
 from jflex._problem import Problem
+from jflex.methods.base import Iterate
 from jflex.rules.base import Rule
 from jflex.rules.held_out.chosen import Stopped
+from jflex.validation.race import Entry
 from jflex.validation.trials import Trials
 
 
@@ -22,20 +24,29 @@ class _Search(NamedTuple):
     moved: Array  # whether any step changed the validation error
     step: Array  # the rule that the trials so far would choose
     level: Array
+    best: Array  # each trial's x of the least validation error
+    tried: Array
 
 
 class EarlyStopping(Trials):
     """Trials with λ = 0. The step of least validation error gives an estimate of the noise for the
     discrepancy principle, and a last step in case the solve does not meet that."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(dataclasses.replace(problem, x0=_start(problem), warm_start=True))
+    of_minimiser = False
+
+    def __init__(self, problem: Problem, rival: Entry | None) -> None:
+        super().__init__(dataclasses.replace(problem, x0=_start(problem), warm_start=True), rival)
 
     def first(self) -> tuple[Any, _Search]:
         rows, zero = self.problem.max_steps, jnp.zeros_like(self.scale)
         table = jnp.zeros((rows, 3, self.folds.shape[2]), zero.dtype)
         reached, moved = jnp.zeros(rows, jnp.int32), jnp.array(False)
-        return 0, _Search(table, table, reached, moved, jnp.int32(0), zero)
+        best = jnp.broadcast_to(self.problem.x0, (self.trials, *self.problem.x0.shape))
+        tried = jnp.zeros(self.trials, bool)
+        return 0, _Search(table, table, reached, moved, jnp.int32(0), zero, best, tried)
+
+    def favourites(self, search: _Search) -> tuple[Array, Array]:
+        return search.best, search.tried
 
     def rule(self, searching: Array, search: _Search) -> Rule:
         step, level = jnp.where(searching, 0, search.step), jnp.where(searching, 0, search.level)
@@ -48,9 +59,10 @@ class EarlyStopping(Trials):
         return super().entered(phase, search._replace(own=start, step=step, level=level))
 
     def observed(
-        self, phase: Array, search: _Search, steps: Array, old: Array, new: Array, ended: Array
+        self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate
     ) -> tuple[_Search, Array]:
-        rows, row = jnp.arange(1, len(search.own) + 1, dtype=steps.dtype), self._row(phase, new)
+        rows, row = jnp.arange(1, len(search.own) + 1, dtype=steps.dtype), self._row(phase, new.x)
+        ended = jnp.logical_or(new.solved, new.broke_down)
         before, own = (
             search.own[-1, 0, 0],
             jnp.where(rows[:, None, None] < steps, search.own, row[None]),
@@ -59,6 +71,8 @@ class EarlyStopping(Trials):
             own=own,
             reached=search.reached + like((rows == steps) | (ended & (rows > steps)), steps),
             moved=search.moved | (jnp.abs(row[0, 0] - before) > 8 * eps(row) * before),
+            best=self.in_place_of(phase, row[0, 0] < search.own[:, 0, 0].min(), new.x, search.best),
+            tried=self.in_place_of(phase, jnp.array(True), jnp.array(True), search.tried),
         )
         # The error of a flexible method does not fall steadily, so the trial goes on for half as
         # many steps again as its best took, and eleven more.

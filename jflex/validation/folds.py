@@ -23,14 +23,29 @@ _ENOUGH = 200  # held-out data. With fewer in one part, more parts take their tu
 _BAND, _PERIOD = 3, 32  # a band is wider than such errors reach, and narrower than most blurs
 
 
+def fold_count(problem: Problem) -> int:
+    """How many parts are held out in turn."""
+    parts, size = _parts(problem), problem.b.size
+    return min(math.ceil(_ENOUGH * parts / size), parts, size)
+
+
+def _parts(problem: Problem) -> int:
+    """Into how many parts the data are cut. Trials on coefficients are long, so where a tenth is
+    too little they take fifths, and are half as many."""
+    few = problem.b.size < _ENOUGH * _PARTS
+    return _PARTS // 2 if few and problem.transform.is_invertible(problem.A.in_shape) else _PARTS
+
+
 def folds_of(problem: Problem) -> Masks:
     """Masks of the data, in shape (trials, 2, kinds, *b.shape). The kinds are scattered data and,
     for a blur, bands. For each kind, the first mask is the validation data. The second is the
     training data to compare them with: all of them, or those beside the bands."""
     shape, size = problem.b.shape, problem.b.size
-    folds = min(math.ceil(_ENOUGH * _PARTS / size), _PARTS, size)
-    if folds > 1:  # equal parts matter when they are small
-        parts = jnp.asarray(np.random.default_rng(0).permutation(size).reshape(shape) % _PARTS)
+    folds = fold_count(problem)
+    if size < _ENOUGH * _PARTS:  # equal parts matter when they are small
+        parts = jnp.asarray(
+            np.random.default_rng(0).permutation(size).reshape(shape) % _parts(problem)
+        )
     else:
         parts = random_bits(shape, seed=7) % _PARTS
     scattered = jnp.stack([parts == fold for fold in range(folds)])

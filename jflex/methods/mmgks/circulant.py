@@ -15,8 +15,8 @@ from jaxtyping import Array
 from jflex._inputs import Shape
 from jflex._mesh import Devices
 from jflex._numerics import divide, frequencies_of, like, reciprocal, times, typical
+from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
-from jflex.methods.preconditioner import FitDiagonal
 from jflex.operators.blur import MOST_CHANNELS
 
 

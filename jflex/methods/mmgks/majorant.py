@@ -1,16 +1,30 @@
 """The quadratic that lies above the objective and touches it at the iterate."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import divide, norm, normalise, square_root, times
+from jflex._numerics import divide, like, norm, normalise, square_root, times
 from jflex.methods.carried import Carried
+from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.mmgks.circulant import Circulant
 from jflex.methods.objective import Objective
-from jflex.methods.preconditioner import FitDiagonal
+
+
+class Gradient(NamedTuple):
+    """Minus half the majorant's gradient at the iterate, and what the bounds leave of it."""
+
+    pull: Array  # the fit's part
+    resistance: Array  # minus the penalty's part
+    descent: Array  # pull − resistance, less what would take x through a bound
+    free: Array | None  # the entries at which no bound is active, or None if there are no bounds
+
+    def all_free(self) -> Array:
+        """1 if no bound is active, else 0."""
+        return like(True if self.free is None else self.free.all(), self.pull.real)
 
 
 class Majorant(NamedTuple):
@@ -22,6 +36,7 @@ class Majorant(NamedTuple):
     lam: Array
     diagonal: Array  # of its normal equations
     precondition: Callable[[Array], Array]  # roughly solves them
+    lengths: Array | None  # in proportion to the norms of the weighted A's columns; None if alike
 
     @classmethod
     def of(
@@ -32,6 +47,7 @@ class Majorant(NamedTuple):
         lam: Array,
         fit: FitDiagonal,
         circulant: Circulant | None,
+        fit_share: float,
     ) -> Self:
         # Weights that only drop a few outliers are not worth a product to follow.
         noise = objective.problem.noise
@@ -43,20 +59,16 @@ class Majorant(NamedTuple):
             lam * objective.penalty_diagonal(weights),
         )
         if circulant is None:
-            diagonal = fit_diagonal + penalty_diagonal
-            return cls(
-                objective, fit_weights, weights, lam, diagonal, lambda r: divide(r, diagonal)
-            )
-        local = circulant.local_weights(fit_diagonal)
-        diagonal = 2 * circulant.mean * local + penalty_diagonal
-        return cls(
-            objective,
-            fit_weights,
-            weights,
-            lam,
-            diagonal,
-            lambda r: circulant.solve(objective, r, local, weights, lam, diagonal),
-        )
+            diagonal, lengths = fit_share * fit_diagonal + penalty_diagonal, jnp.sqrt(fit_diagonal)
+            precondition = functools.partial(divide, denominator=diagonal)
+        else:
+            local, lengths = circulant.local_weights(fit_diagonal), None
+            diagonal = 2 * circulant.mean * local + penalty_diagonal
+
+            def precondition(r: Array) -> Array:  # type: ignore[misc]
+                return circulant.solve(objective, r, local, weights, lam, diagonal)
+
+        return cls(objective, fit_weights, weights, lam, diagonal, precondition, lengths)
 
     def weigh(self, residual: Array) -> Array:
         return residual if self.fit_weights is None else times(self.fit_weights, residual)
@@ -65,23 +77,22 @@ class Majorant(NamedTuple):
         weights = self.fit_weights
         return jnp.ones_like(self.lam) if weights is None else square_root(weights)
 
-    def forces(self, point: Carried, b: Array) -> tuple[Array, Array]:
-        """`Objective.forces` at this point, for the data b."""
-        return self.objective.forces(point, self.weigh(b - point.Au), self.lam * self.weights)
-
-    def within_bounds(self, u: Array, descent: Array) -> tuple[Array, Array | None]:
-        """`descent`, cut where a preconditioned step along it would cross a bound; and where it is
-        left whole, which is None if there are no bounds."""
+    def gradient(self, point: Carried, pull: Array) -> Gradient:
+        """At this point, given the data's pull. The descent is cut where a preconditioned step
+        along it would cross a bound."""
+        resistance = self.objective.resistance(point, self.lam * self.weights)
+        descent = pull - resistance
         if self.objective.problem.bounds is None:
-            return descent, None
-        wanted = u + divide(descent, self.diagonal)
+            return Gradient(pull, resistance, descent, None)
+        wanted = point.u + divide(descent, self.diagonal)
         allowed = self.objective.feasible(wanted)
         free = allowed == wanted
-        return jnp.where(free, descent, self.diagonal * (allowed - u)), free
+        cut = jnp.where(free, descent, self.diagonal * (allowed - point.u))
+        return Gradient(pull, resistance, cut, free)
 
-    def direction(self, descent: Array, pull: Array, free: Array | None) -> Carried:
+    def direction(self, gradient: Gradient) -> Carried:
         """The residual of the normal equations, preconditioned and normalised."""
-        objective = self.objective
+        objective, (pull, _, descent, free) = self.objective, gradient
         if free is None:
             scaled = self.precondition(descent)
         else:
@@ -91,6 +102,7 @@ class Majorant(NamedTuple):
             return objective.carry(normalise(scaled)[0])
         # The diagonal holds the penalty's curvature, of which there is none along its null space.
         gain = objective.null.gain * (1 if self.fit_weights is None else self.fit_weights.mean())
-        unseen = divide(objective.unseen(pull), gain)
+        # A shift along that null space would move entries off their bounds.
+        unseen = divide(objective.unseen(times(gradient.all_free(), pull)), gain)
         length = norm(scaled + unseen)
         return objective.carry(divide(scaled, length), divide(unseen, length))

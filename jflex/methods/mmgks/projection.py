@@ -11,7 +11,6 @@ from jflex._numerics import (
     dots,
     eps,
     inner,
-    like,
     matmul,
     norm,
     normalise,
@@ -22,9 +21,10 @@ from jflex._numerics import (
 from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Reading, Residual, Trace
 from jflex.krylov.tikhonov import Tikhonov
 from jflex.methods.carried import Carried
+from jflex.methods.certificate import gap_at
 from jflex.methods.common import reference_of
 from jflex.methods.mmgks.gram import gram, normal_equations, root, solve_gram, standard_form
-from jflex.methods.mmgks.majorant import Majorant
+from jflex.methods.mmgks.majorant import Gradient, Majorant
 from jflex.methods.mmgks.subspace import Subspace
 from jflex.methods.objective import Objective
 
@@ -52,44 +52,24 @@ class Projection(NamedTuple):
         return jnp.where(noise, 0, y)
 
 
-class _Gradient(NamedTuple):
-    """Minus half the majorant's gradient at the iterate, and what the bounds leave of it."""
-
-    pull: Array  # the fit's part
-    resistance: Array  # minus the penalty's part
-    descent: Array  # pull − resistance, less what would take x through a bound
-    free: Array | None  # the entries at which no bound is active, or None if there are no bounds
-
-    def all_free(self) -> Array:
-        """1 if no bound is active, else 0."""
-        return like(True if self.free is None else self.free.all(), self.pull.real)
-
-
-def project(majorant: Majorant, subspace: Subspace) -> Projection:
-    """Enlarge the subspace by the preconditioned gradient, and project the majorant onto it."""
-    b, iterate = majorant.objective.b, subspace.iterate
-    pull, resistance = majorant.forces(iterate, b)
-    descent, free = majorant.within_bounds(iterate.u, pull - resistance)
-    return _projection(majorant, subspace, b, _Gradient(pull, resistance, descent, free))
-
-
 def project_probe(majorant: Majorant, probe: Subspace, free: Array | None) -> Projection:
     """`project` for data that are random signs, whose fit gives Hutchinson's estimate of the
     degrees of freedom. Only the entries that are `free` in the real solve may move."""
-    data = majorant.objective.b
-    b = divide(signs(data.shape, data.dtype), majorant.root_weights())
-    pull, resistance = majorant.forces(probe.iterate, b)
+    objective, point = majorant.objective, probe.iterate
+    b = divide(signs(objective.b.shape, objective.b.dtype), majorant.root_weights())
+    pull = objective.pull(b - point.Au, majorant.fit_weights)
+    resistance = objective.resistance(point, majorant.lam * majorant.weights)
     descent = pull - resistance if free is None else jnp.where(free, pull - resistance, 0)
-    return _projection(majorant, probe, b, _Gradient(pull, resistance, descent, free))
+    gradient = Gradient(pull, resistance, descent, free)
+    return project(majorant, probe, b, gradient, majorant.direction(gradient))
 
 
-def _projection(
-    majorant: Majorant, subspace: Subspace, b: Array, gradient: _Gradient
+def project(
+    majorant: Majorant, subspace: Subspace, b: Array, gradient: Gradient, direction: Carried
 ) -> Projection:
+    """Enlarge the subspace by a direction, and project onto it the majorant for the data b."""
     objective, lam, iterate = majorant.objective, majorant.lam, subspace.iterate
-    size, (pull, resistance, descent, free) = norm(iterate.u), gradient
-    # A shift along the null space of Ψ would move entries off their bounds.
-    direction = majorant.direction(descent, times(gradient.all_free(), pull), free)
+    size, (_, resistance, descent, free) = norm(iterate.u), gradient
     basis = [iterate.over(size), direction, *subspace.steps]
 
     grams = _grams(majorant, basis, b - iterate.Au, size)
@@ -97,10 +77,8 @@ def _projection(
     fixed = objective.problem.lam is not None
     normal, standard = normal_equations(*grams, lam), None if fixed else standard_form(*grams, lam)
 
-    gap = jnp.zeros_like(lam)
-    # A solve whose λ came from cross-validation stops once x changes little, and needs no gap.
-    if not (fixed and objective.problem.rule.is_estimate()):
-        gap = objective.gap(iterate, descent, resistance, majorant.fit_weights)
+    lengths = majorant.lengths
+    gap = gap_at(objective, iterate, lam, descent, resistance, majorant.fit_weights, lengths)
     landing = divide(descent, majorant.diagonal)
     settled_at = jnp.where(_is_rounding_noise(descent, grams), lam, -1)
     return Projection(
@@ -126,7 +104,7 @@ def _grams(majorant: Majorant, basis: list[Carried], residual: Array, size: Arra
     return _Grams(fit, penalty, misfit, times(size, penalty[:, 0]))
 
 
-def _with_active_bounds(grams: _Grams, basis: list[Carried], gradient: _Gradient) -> _Grams:
+def _with_active_bounds(grams: _Grams, basis: list[Carried], gradient: Gradient) -> _Grams:
     """Add the Lagrange multipliers of the active bounds to the gradient. Without them, the earlier
     steps would seem to lower the objective by taking x through its bounds."""
     fit, penalty, misfit, slope = grams

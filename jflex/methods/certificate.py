@@ -1,0 +1,74 @@
+"""Bounds on how far the objective is above its minimum, on which CONVERGED rests."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jflex._numerics import divide, eps, held_constant, inner, norm, times
+from jflex.methods.carried import Carried
+from jflex.methods.objective import Objective
+from jflex.priors.power import dual_norm
+
+
+def gap_at(
+    objective: Objective,
+    point: Carried,
+    lam: Array,
+    descent: Array,
+    resistance: Array,
+    noise_weights: Array | None = None,
+    lengths: Array | None = None,
+) -> Array:
+    """`Iterate.gap`: the lower of two bounds on the excess, over the objective.
+
+    `descent` is minus half the gradient, less what the bounds hold back, and `resistance` is the
+    penalty's part of half the gradient. `lengths` are the norms of A's columns, if they are known.
+    """
+    unit, misfit = (
+        objective.residual_norm(Au, noise_weights) for Au in (jnp.zeros_like(point.Au), point.Au)
+    )
+    parts = point.u - objective.unseen(point.u), lam, descent, resistance, unit, misfit, lengths
+    u, lam, descent, resistance, unit, misfit, lengths = lax.stop_gradient(parts)
+    # In units of ‖b‖, so that no square leaves the range of floats.
+    misfit, descent, resistance = (divide(v, unit) for v in (misfit, descent, resistance))
+    gap = _by_gradient(divide(u, unit), misfit, descent, resistance, lengths)
+    if objective.null is None:
+        prior, pull = held_constant(objective.problem.prior), descent + resistance
+        if (dual := dual_norm(prior, pull)) is not None:
+            lam = divide(lam, unit)
+            penalty, reach = lam * divide(prior.penalty_at(u), unit), divide(2 * dual, lam)
+            by_duality = _by_duality(penalty, inner(pull, divide(u, unit)).real, misfit, reach)
+            gap = jnp.where((lam > 0) & (by_duality < gap), by_duality, gap)
+    return gap
+
+
+def _by_gradient(
+    u: Array, misfit: Array, descent: Array, resistance: Array, lengths: Array | None
+) -> Array:
+    """For a convex objective the excess is at most ‖gradient‖ times the distance to the minimiser,
+    and ‖u‖ stands in for that distance. Each entry is measured by the length of its column.
+
+    A gradient below the level of rounding counts as zero. But if the penalty's own gradient is
+    that small too, there is no telling whether it was minimised, so all of it counts as excess.
+    """
+    objective, rounding = misfit**2 + jnp.abs(inner(resistance, u)), 16 * eps(u)
+    if lengths is not None:
+        u, descent, resistance = (
+            times(lengths, u),
+            *(divide(v, lengths) for v in (descent, resistance)),
+        )
+    imbalance, share = norm(descent) * norm(u), norm(resistance) * norm(u)
+    excess = jnp.maximum(imbalance - rounding, 0) + jnp.where(share < 2 * rounding, share, 0)
+    return jnp.minimum(excess / (objective + rounding**2), 1)
+
+
+def _by_duality(penalty: Array, work: Array, misfit: Array, reach: Array) -> Array:
+    """The duality gap, where the penalty is a norm (as in Fercoq, Gramfort and Salmon, 2015).
+
+    The dual point is the residual, divided by its `reach` if that is over 1, which makes it
+    feasible. `work` is Re⟨Aᴴ residual, u⟩. Unlike the gradient, this gap hardly counts a
+    coefficient that is nearly zero and on its way there.
+    """
+    share = 1 / jnp.maximum(reach, 1)
+    excess = ((1 - share) * misfit) ** 2 + penalty - 2 * share * work
+    return divide(jnp.abs(excess), misfit**2 + penalty)

@@ -1,0 +1,1 @@
+"""Small dense problems, solved to the end by factorising their matrix."""
