@@ -18,7 +18,7 @@ from jflex.loop.sharding import devices_sharing
 from jflex.methods.base import Method
 from jflex.methods.choice import Known, hybrid_minimises, will_minimise
 from jflex.methods.common import on_region
-from jflex.methods.flexible.method import Flexible
+from jflex.methods.flexible.method import is_flexible
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
 from jflex.operators.convert import operator_for
@@ -115,11 +115,8 @@ def solve(
         progress=bool(progress),
     )
     note = ""
-    if (
-        not minimises
-        and isinstance(method, Flexible | None)
-        and not hybrid_minimises(prior, rule, x0)
-    ):
+    ours = method is None or is_flexible(method)
+    if ours and not minimises and not hybrid_minimises(prior, rule, x0):
         note = _note_on_hybrid(minimised, chosen=method is None and rule.validation() is not None)
     return with_advice(solution, _cures(b), causes, symptom, note)
 

@@ -93,9 +93,8 @@ def default_methods(problem: Problem, known: Known, keep_basis: bool) -> tuple[M
         if may_switch and only_samples(problem.unweighted, problem.x0):
             return (MMGKS(memory=1),)
         if may_switch and not known.ridge and problem.max_steps > SHORT:
-            return FLSQR(memory=_FEW_DIRECTIONS if problem.b.size < _FEW_DATA else None), FLSQR(
-                hybrid="W"
-            )
+            memory = _FEW_DIRECTIONS if problem.b.size < _FEW_DATA else None
+            return FLSQR(memory=memory), FLSQR(hybrid="W")
         return (FLSQR(),)
     if suits_direct():
         return (Direct(known.power or 0),)

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -56,7 +55,9 @@ class _Stateless(Preconditioner):
         return self.fn(context), state
 
 
-def as_preconditioner(precondition: Any) -> Preconditioner | None:
+def as_preconditioner(
+    precondition: Callable[[PreconditionerContext], Array] | Preconditioner | None,
+) -> Preconditioner | None:
     """The argument `precondition`, checked."""
     if precondition is None or isinstance(precondition, Preconditioner):
         return precondition

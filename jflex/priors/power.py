@@ -33,6 +33,7 @@ class PowerPrior(Prior):
 
     The weights come from the smoothed magnitudes √(m² + ε² mean m²). These are handled as
     unit · √t, with `unit` the root mean square of m, so that no square leaves the float range.
+    A group whose scale is 0 counts as zero in that mean, so that it cannot smooth the others.
     """
 
     p: Array
@@ -63,7 +64,8 @@ class PowerPrior(Prior):
         unit, t = self._smoothed(context, floor)
         p = like(self.p, t)
         slope = self._scale(t) * power(t, p / 2 - 1)
-        return self._spread(p / 2 * unit ** (p - 2) * (slope + floor * slope.mean()))
+        through_mean = floor * slope.mean() * like(self._scale(t) > 0, t)
+        return self._spread(p / 2 * unit ** (p - 2) * (slope + through_mean))
 
     def prox(self, s: Array, step_size: Array) -> Array:
         m = self._magnitudes(s)
@@ -98,9 +100,12 @@ class PowerPrior(Prior):
 
     def _smoothed(self, context: WeightContext, floor: Array) -> tuple[Array, Array]:
         s = context.coefficients
-        unit = context.norm / math.sqrt(jax.eval_shape(self._pool, s.real).size)
-        squares = self._pool(abs2(divide(s, unit)))
-        return unit, squares + floor
+        length, groups = context.norm, jax.eval_shape(self._pool, s.real)
+        if self.scale is not None:
+            s = jnp.where(self._spread(jnp.broadcast_to(self.scale > 0, groups.shape)), s, 0)
+            length = jnp.maximum(norm(s), eps(s) * length)
+        unit = length / math.sqrt(groups.size)
+        return unit, self._pool(abs2(divide(s, unit))) + floor
 
     def _floor(self, context: WeightContext) -> Array:
         """The squared smoothing, ε², for this step.

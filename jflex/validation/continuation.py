@@ -156,7 +156,7 @@ class Continuation(Trials):
         stage, schedule, least = search.stage, self.schedule, self.schedule.least_steps
         taken, move = steps - stage.steps, norm(new.x - stage.x)
         settled = ~(least * norm(new.x - old) > schedule.settled * move)
-        settled = (settled & ~(new.gap > schedule.largest_gap)) | (taken >= schedule.most_steps)
+        settled = (settled & ~jnp.greater(new.gap, schedule.largest_gap)) | (taken >= schedule.most_steps)
         # The first stage is longer, since a prior may begin with a smoothed penalty.
         due = settled & (taken >= least + jnp.where(stage.number == 0, 3, 0))
         due |= (stage.number < 0) | new.solved

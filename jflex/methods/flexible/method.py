@@ -1,6 +1,5 @@
 """The three flexible methods, as users name them. Each hands its steps to a hybrid."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,8 +13,16 @@ from jflex.methods.base import Iterate, Method
 from jflex.methods.common import require_inverse
 from jflex.methods.flexible.hybrid import ArnoldiHybrid, Hybrid, NormalHybrid
 from jflex.methods.flexible.reweighted import ReweightedHybrid
-from jflex.methods.preconditioner import Preconditioner, PreconditionerContext, as_preconditioner
+from jflex.methods.preconditioner import Preconditioner, as_preconditioner
 from jflex.rules.stopping import StoppingRule
+
+
+def _as_hybrid(hybrid: str) -> str:
+    return as_choice("hybrid", hybrid, ("I", "R", "W"))
+
+
+def _as_memory(memory: int | None) -> int | None:
+    return None if memory is None else as_count("memory", memory, least=KEPT + 1)
 
 
 def _of_hybrid(name: str) -> Any:
@@ -25,9 +32,11 @@ def _of_hybrid(name: str) -> Any:
 class Flexible(Method):
     """The options that the three methods share."""
 
-    hybrid: str = eqx.field(static=True)
-    memory: int | None = eqx.field(static=True)
-    precondition: Preconditioner | None
+    hybrid: str = eqx.field(default="R", kw_only=True, static=True, converter=_as_hybrid)
+    memory: int | None = eqx.field(default=None, kw_only=True, static=True, converter=_as_memory)
+    precondition: Preconditioner | None = eqx.field(
+        default=None, kw_only=True, converter=as_preconditioner
+    )
 
     _papers: ClassVar[type[Hybrid]] = Hybrid
 
@@ -36,17 +45,6 @@ class Flexible(Method):
     recycles = _of_hybrid("recycles")
     takes_bounds = _of_hybrid("takes_bounds")
     takes_noise = _of_hybrid("takes_noise")
-
-    def __init__(
-        self,
-        *,
-        hybrid: str = "R",
-        memory: int | None = None,
-        precondition: Callable[[PreconditionerContext], Array] | Preconditioner | None = None,
-    ) -> None:
-        self.hybrid = as_choice("hybrid", hybrid, ("I", "R", "W"))
-        self.memory = None if memory is None else as_count("memory", memory, least=KEPT + 1)
-        self.precondition = as_preconditioner(precondition)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"memory": None, "precondition": None} | state)
@@ -77,6 +75,11 @@ class Flexible(Method):
                 "reals only. Leave it out."
             )
         return self._steps.decomposition(problem, state, steps)
+
+
+def is_flexible(method: Method) -> bool:
+    """Whether this is FLSQR, FLSMR or FGMRES."""
+    return isinstance(method, Flexible)
 
 
 class FLSQR(Flexible):

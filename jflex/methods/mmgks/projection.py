@@ -33,6 +33,8 @@ class Projection(NamedTuple):
     """The problem for the step Σ yᵢ basisᵢ."""
 
     iterate: Carried
+    resolution: Array  # the least step in u that is more than rounding
+    fit: Array  # the Gram matrix of A times the basis
     b: Array  # weighted
     free: Array | None  # the entries at which no bound is active
     landing: Array  # for the other entries, the step that ends on their bound
@@ -48,8 +50,10 @@ class Projection(NamedTuple):
             y = solve_gram(*self.normal)
         else:
             y = matmul(self.standard[1], self.standard[0].solution(lam))
-        noise = (lam == self.settled_at) | (norm(y) < 4 * eps(lam) * norm(self.iterate.u))
-        return jnp.where(noise, 0, y)
+        # A short step still counts if it shows in the data, as along a column in large units.
+        shown = divide(jax.lax.stop_gradient(y), 16 * eps(lam) * norm(self.b))
+        lost = (norm(y) < self.resolution) & ~(inner(shown, matmul(self.fit, shown)).real > 1)
+        return jnp.where((lam == self.settled_at) | lost, 0, y)
 
 
 def project_probe(majorant: Majorant, probe: Subspace, free: Array | None) -> Projection:
@@ -80,10 +84,11 @@ def project(
     lengths = majorant.lengths
     gap = gap_at(objective, iterate, lam, descent, resistance, majorant.fit_weights, lengths)
     landing = divide(descent, majorant.diagonal)
-    settled_at = jnp.where(_is_rounding_noise(descent, grams), lam, -1)
-    return Projection(
-        iterate, majorant.weigh(b), free, landing, basis, normal, standard, gap, settled_at
-    )
+    settled_at = jnp.where(_is_rounding_noise(descent, lengths, grams), lam, -1)
+    if objective.null is None:  # a large free coefficient does not blunt the others
+        size = norm(jnp.where(majorant.weights > 0, iterate.u, 0))
+    scales = 4 * eps(size) * size, grams.fit[:-1, :-1], majorant.weigh(b)
+    return Projection(iterate, *scales, free, landing, basis, normal, standard, gap, settled_at)
 
 
 class _Grams(NamedTuple):
@@ -117,9 +122,12 @@ def _with_active_bounds(grams: _Grams, basis: list[Carried], gradient: Gradient)
     return _Grams(fit, penalty, misfit, slope * used[:-1])
 
 
-def _is_rounding_noise(descent: Array, grams: _Grams) -> Array:
-    """Whether the gradient is no larger than the rounding error of Aᴴ(b − Ax)."""
+def _is_rounding_noise(descent: Array, lengths: Array | None, grams: _Grams) -> Array:
+    """Whether the gradient is no larger than the rounding error of Aᴴ(b − Ax), which for each
+    entry is in proportion to the length of its column."""
     gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(grams.fit).real[:-1].max()))
+    if lengths is not None:
+        descent, gain = divide(descent, lengths), jnp.maximum(gain / lengths.max(), 0.5)
     return norm(descent) < 16 * eps(gain) * gain * grams.misfit
 
 
