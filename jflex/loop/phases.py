@@ -38,11 +38,12 @@ class Phases:
         return None
 
     def observed(
-        self, phase: Array, search: PyTree, steps: Array, old: Array, new: Iterate
+        self, phase: Array, search: PyTree, steps: Array, old: Array, new: Iterate, active: Array
     ) -> tuple[PyTree, Array]:
         """`search` after a trial's step from x = `old` to `new.x`, and whether that trial is over.
 
-        `steps` counts this step too.
+        `steps` counts this step too. For an item of a batch that is not `active`, the result is
+        not used.
         """
         return search, jnp.array(True)
 

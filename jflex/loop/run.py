@@ -152,7 +152,7 @@ class Loop:
             (residual_norm, lam), (solved, broke_down) = run.records[run.k, :2], signals[:2] != 0
             flags = {"solved": solved, "broke_down": broke_down, "gap": signals[2]}
             new = Iterate(run.x, lam, residual_norm, **flags)
-            search, over = self.phases.observed(run.phase, run.search, run.k, old, new)
+            search, over = self.phases.observed(run.phase, run.search, run.k, old, new, active)
             status = jnp.where(over, jnp.int32(Status.CONVERGED), jnp.int32(RUNNING))
             return varying((status, run.changes, search), run)
 

@@ -151,18 +151,21 @@ class Continuation(Trials):
         return problem, search
 
     def observed(
-        self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate
+        self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate, active: Array
     ) -> tuple[_Search, Array]:
         stage, schedule, least = search.stage, self.schedule, self.schedule.least_steps
         taken, move = steps - stage.steps, norm(new.x - stage.x)
         settled = ~(least * norm(new.x - old) > schedule.settled * move)
-        settled = (settled & ~jnp.greater(new.gap, schedule.largest_gap)) | (taken >= schedule.most_steps)
+        behind, spent = jnp.greater(new.gap, schedule.largest_gap), taken >= schedule.most_steps
         # The first stage is longer, since a prior may begin with a smoothed penalty.
-        due = settled & (taken >= least + jnp.where(stage.number == 0, 3, 0))
-        due |= (stage.number < 0) | new.solved
+        due = ((settled & ~behind) | spent) & (taken >= least + jnp.where(stage.number == 0, 3, 0))
+        due = active & (due | (stage.number < 0) | new.solved)
 
         def next_stage() -> tuple[_Search, Array]:
             scored, over = self._scored(phase, search, steps, new.x, move)
+            # Once x cannot keep up with λ, only a steep fall of the score is worth going on for.
+            before, latest = scored.curve.scores[-2:, 0]
+            over |= behind & (scored.curve.stages > 1) & (before - latest < _STEEP)
             # A lower λ should fit the training data better. If it fits worse just after a steep
             # fall of the score, x has overshot against its bounds, and the stage goes on.
             worse = _log_ratio(scored.stage.errors[1, 0], stage.errors[1, 0]) > _UNCHANGED

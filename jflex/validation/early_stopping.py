@@ -14,6 +14,9 @@ from jflex.rules.held_out.chosen import Stopped
 from jflex.validation.race import Entry
 from jflex.validation.trials import Trials
 
+# A training error this far below the validation error leaves later steps nothing to act on.
+_FITTED = 1e-3
+
 
 class _Search(NamedTuple):
     """Each table has a row for each step. Past the end of a trial, its last row repeats."""
@@ -59,10 +62,10 @@ class EarlyStopping(Trials):
         return super().entered(phase, search._replace(own=start, step=step, level=level))
 
     def observed(
-        self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate
+        self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate, active: Array
     ) -> tuple[_Search, Array]:
         rows, row = jnp.arange(1, len(search.own) + 1, dtype=steps.dtype), self._row(phase, new.x)
-        ended = jnp.logical_or(new.solved, new.broke_down)
+        ended = new.solved | (row[1, 0] < _FITTED * row[0, 0]) | new.broke_down
         before, own = (
             search.own[-1, 0, 0],
             jnp.where(rows[:, None, None] < steps, search.own, row[None]),

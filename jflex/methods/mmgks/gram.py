@@ -61,24 +61,34 @@ def normal_equations(
 
 
 def solve_gram(G: Array, rhs: Array) -> Array:
-    """G⁻¹ rhs for a Gram matrix, with a ridge as in `root`."""
+    """G⁻¹ rhs for a Gram matrix, with a ridge at the level of rounding."""
     scale = reciprocal(square_root(jnp.diagonal(G).real))
-    cosines = times(scale[:, None], times(scale[None], G))
-    held = lax.stop_gradient(cosines)
-    V, values = lax.linalg.eigh(jnp.where(jnp.isfinite(held), held, 0), symmetrize_input=False)
-    ridge = 8 * len(G) * eps(values) + 2 * jnp.maximum(-values[0], 0)
-    inverse = jnp.sum(times(1 / (values + ridge)[None], V)[:, None] * V.conj()[None], axis=2)
+    ridge = 8 * len(G) * eps(scale)
+    cosines = times(scale[:, None], times(scale[None], G)) + ridge * jnp.eye(len(G), dtype=G.dtype)
+    inverse = _swept(lax.stop_gradient(cosines), ridge / 2)
 
     def product(matrix: Array, v: Array) -> Array:
         return jnp.sum(matrix * v[None], axis=1)
 
     y = lax.custom_linear_solve(
-        lambda v: product(cosines, v) + times(ridge, v),
+        lambda v: product(cosines, v),
         times(scale, rhs),
         lambda _, v: product(inverse, v),
         lambda _, v: product(inverse.T, v),
     )
     return times(scale, y)
+
+
+def _swept(G: Array, least: float) -> Array:
+    """The inverse, by Gauss-Jordan elimination. A direction whose pivot is below `least` depends on
+    the earlier ones, and is left out. LAPACK would take the matrices of a batch one at a time."""
+    index = np.arange(len(G))
+    table = jnp.concatenate([jnp.where(jnp.isfinite(G), G, 0), jnp.eye(len(G), dtype=G.dtype)], 1)
+    for j in index:
+        pivot = table[j, j].real
+        row = divide(table[j : j + 1], jnp.where(pivot > least, pivot, 0))
+        table = jnp.where(index[:, None] == j, row, table - table[:, j : j + 1] * row)
+    return table[:, len(G) :]
 
 
 def standard_form(
