@@ -47,7 +47,9 @@ def errors() -> None:
     def rows() -> Rows:
         for name in cases.SPARSE:
             draws = [cases.sparse(name, seed=seed) for seed in range(20)]
-            ours, theirs = ([error_of(f(A, b), x) for A, b, x in draws] for f in (default, lasso_cv))
+            ours, theirs = (
+                [error_of(f(A, b), x) for A, b, x in draws] for f in (default, lasso_cv)
+            )
             medians = np.median(ours), np.median(theirs)
             worst = max(np.divide(ours, theirs))
             yield name, *(f"{e:.3f}" for e in medians), f"{np.divide(*medians):.2f}", f"{worst:.2f}"
@@ -182,7 +184,9 @@ def memory() -> None:
     def rows() -> Rows:
         for kept in 10, None:
             short, long = compiled(kept, 100), compiled(kept, 1000)
-            sizes = (f"{f.memory_analysis().temp_size_in_bytes / 1e6:,.1f} MB" for f in (short, long))
+            sizes = (
+                f"{f.memory_analysis().temp_size_in_bytes / 1e6:,.1f} MB" for f in (short, long)
+            )
             both = race(functools.partial(short, E.b), peers.flsqr_i)
             yield kept, *sizes, f"{error_of(short(E.b), E.x_true):.4f}", *compared(both)
 

@@ -139,6 +139,16 @@ def _norm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return length, inner(divide(x, length), dx).real
 
 
+def plain_norm(x: Array) -> Array:
+    """`norm` in one pass rather than two, for an x with no units, whose squares are in range."""
+    return jnp.sqrt(jnp.sum(abs2(lax.stop_gradient(x))))
+
+
+def is_shorter(x: Array, length: Array) -> Array:
+    """Whether ‖x‖ < length, in one pass. A square that is out of range gives the right answer."""
+    return (plain_norm(divide(x, length)) < 1) & (length > 0)
+
+
 def normalise(x: Array) -> tuple[Array, Array]:
     """x / ‖x‖ and ‖x‖. Zero stays zero."""
     length = norm(x)

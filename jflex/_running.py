@@ -24,9 +24,7 @@ from jflex.rules.held_out.chosen import SHORT
 from jflex.rules.stopping import StoppingRule
 from jflex.validation.continuation import Continuation
 from jflex.validation.early_stopping import EarlyStopping
-from jflex.validation.folds import fold_count
 from jflex.validation.race import Entry
-from jflex.validation.trials import Trials
 
 
 class Outcome(NamedTuple):
@@ -50,17 +48,13 @@ class Runner(NamedTuple):
         return self._run(method, None)[0]
 
     def race(self, hybrid: Method, minimiser: Method) -> Outcome:
-        """The outcome of the method whose trials predict the held-out data better.
-
-        The second to run gives up once it has lost. The hybrid can lose after any trial, and the
-        minimiser only after the last. So the hybrid is second unless there is only one trial.
-        """
-        order = (minimiser, hybrid) if fold_count(self.problem) > 1 else (hybrid, minimiser)
-        first, trials, search = self._run(order[0], None)
-        entry = held_constant(cast(Trials, trials).entry(search))
-        second, trials, search = self._run(order[1], entry)
-        is_first = cast(Trials, trials).race(search).minimiser_wins() == (order[0] is minimiser)
-        return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
+        """The outcome of the method whose trials predict the held-out data better. The minimiser
+        costs more, so it runs second, and gives up once it has lost."""
+        first, trials, search = self._run(hybrid, None)
+        entry = held_constant(cast(EarlyStopping, trials).entry(search.best))
+        second, trials, search = self._run(minimiser, entry)
+        wins = cast(Continuation, trials).race(search).minimiser_wins()
+        return jax.tree.map(functools.partial(jnp.where, wins), second, first)
 
     def finished(self, outcome: Outcome) -> Outcome:
         """For a small dense ridge problem that a Krylov method has ended by itself: its outcome, or
@@ -133,7 +127,7 @@ def _trials(
 ) -> Phases:
     if method.minimises:
         return Continuation(problem, method, options, resumes, rival)
-    return EarlyStopping(problem, rival)
+    return EarlyStopping(problem)
 
 
 def cross_validate(problem: Problem, method: Method, options: Validation) -> Rule:

@@ -42,8 +42,7 @@ class Phases:
     ) -> tuple[PyTree, Array]:
         """`search` after a trial's step from x = `old` to `new.x`, and whether that trial is over.
 
-        `steps` counts this step too. For an item of a batch that is not `active`, the result is
-        not used.
+        `steps` counts this step too. An item of a batch that is not `active` keeps its `search`.
         """
         return search, jnp.array(True)
 

@@ -69,13 +69,18 @@ def is_restarted(node: PyTree) -> bool:
     return getattr(node, "append_only", None) is False and hasattr(node, "storage")
 
 
-def keep_if_stopped(active: Array, new: PyTree, old: PyTree) -> PyTree:
-    """`new` for an active item and `old` for a stopped one, buffers apart."""
+def keep_if_stopped(active: Array, new: PyTree, old: PyTree, read_later: bool = True) -> PyTree:
+    """`new` for an active item and `old` for a stopped one. Buffers go on changing, but for those
+    that restart and will be `read_later`."""
+
+    def goes_on(node: PyTree) -> bool:
+        return is_buffer(node) or (is_restarted(node) and not read_later)
+
     return jax.tree.map(
-        lambda new, old: new if is_buffer(new) or new is old else jnp.where(active, new, old),
+        lambda new, old: new if goes_on(new) or new is old else jnp.where(active, new, old),
         new,
         old,
-        is_leaf=is_buffer,
+        is_leaf=goes_on,
     )
 
 
@@ -86,17 +91,17 @@ def begin_phase(program: Program, run: Run) -> tuple[PyTree, Run]:
     return state, Run(run.phase, zero, search, x, records, jnp.ones_like(run.changes), status, zero)
 
 
-def advance(step: Step, judge: Judge, state: PyTree, run: Run) -> tuple[PyTree, Run]:
-    """One step, and its bookkeeping."""
+def advance(
+    step: Step, judge: Judge, state: PyTree, run: Run, read_later: bool = True
+) -> tuple[PyTree, Run]:
+    """One step, and its bookkeeping. `read_later` is as for `keep_if_stopped`."""
     active, k = unless_alone(run.status == RUNNING), run.k + 1
     new_state, x, record, signals = step(run.phase, run.search, state, run.k)
     new = run._replace(k=k, x=x, records=run.records.at[k].set(record))
     status, changes, search = judge(*lax.stop_gradient((new, run.x, signals, active)))
-    x, status, steps, search = keep_if_stopped(
-        active, (x, status, k, search), (run.x, run.status, run.steps, run.search)
-    )
+    x, status, steps = keep_if_stopped(active, (x, status, k), (run.x, run.status, run.steps))
     new = new._replace(search=search, x=x, changes=changes, status=status, steps=steps)
-    return keep_if_stopped(active, new_state, state), new
+    return keep_if_stopped(active, new_state, state, read_later), new
 
 
 def unfinished(run: Run) -> Array:
@@ -153,7 +158,7 @@ def iterate(program: Program, run: Run, keep_state: bool) -> tuple[PyTree, Run]:
         stage, *later = stages
         state, run = lax.while_loop(
             lambda carry: unfinished(carry[1]) & (not later or carry[1].k < stage.capacity),
-            lambda carry: advance(stage.step, program.judge, *carry),
+            lambda carry: advance(stage.step, program.judge, *carry, keep_state),
             (grow(state, stage.state), run),
         )
         if later:

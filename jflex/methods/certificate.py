@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import divide, eps, held_constant, inner, norm, times
+from jflex._numerics import divide, eps, held_constant, inner, plain_norm, times
 from jflex.methods.carried import Carried
 from jflex.methods.objective import Objective
 from jflex.priors.power import dual_norm
@@ -57,7 +57,7 @@ def _by_gradient(
             times(lengths, u),
             *(divide(v, lengths) for v in (descent, resistance)),
         )
-    imbalance, share = norm(descent) * norm(u), norm(resistance) * norm(u)
+    imbalance, share = (plain_norm(v) * plain_norm(u) for v in (descent, resistance))
     excess = jnp.maximum(imbalance - rounding, 0) + jnp.where(share < 2 * rounding, share, 0)
     return jnp.minimum(excess / (objective + rounding**2), 1)
 

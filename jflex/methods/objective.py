@@ -11,6 +11,7 @@ from jflex._numerics import (
     divide,
     eps,
     inner,
+    is_shorter,
     like,
     norm,
     normalise,
@@ -188,10 +189,10 @@ class Objective:
         """
         unseen = self.unseen(point.u)
         if self.null is None:
-            solved = (norm(point.u) < rounding[0]) & (self.problem.bounds is None)
+            solved = is_shorter(point.u, rounding[0]) & (self.problem.bounds is None)
             x = self.to_x(jnp.where(solved, unseen, point.u))
         else:  # rounding errors build up in u, but not in the Ψu that is stored with it
-            left = jnp.where(norm(point.s) < rounding[1], 1000, 8) * rounding[0]
-            x = self.to_x(jnp.where(norm(point.u - unseen) < left, unseen, point.u))
+            left = jnp.where(is_shorter(point.s, rounding[1]), 1000, 8) * rounding[0]
+            x = self.to_x(jnp.where(is_shorter(point.u - unseen, left), unseen, point.u))
             solved = jnp.array(False)
         return Iterate(x, lam, self.residual_norm(point.Au, noise_weights), solved=solved, gap=gap)

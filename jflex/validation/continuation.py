@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from jflex._batching import anywhere, unless_alone
 from jflex._mesh import varying
-from jflex._numerics import divide, like, norm, square_root, times
+from jflex._numerics import divide, is_shorter, like, norm, normalise, square_root, times
 from jflex._problem import Problem, less_mean
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import data_as_image
@@ -28,7 +28,7 @@ from jflex.rules.base import Rule, Validation
 from jflex.rules.held_out.chosen import Validated
 from jflex.validation.bias import bias_of
 from jflex.validation.curve import Curve, chosen_level
-from jflex.validation.race import Entry
+from jflex.validation.race import Entry, Race
 from jflex.validation.schedule import schedule_for
 from jflex.validation.trials import Trials
 
@@ -61,15 +61,17 @@ class _Search(NamedTuple):
     curve: Curve
     best: Array  # each trial's x of the least score
     best_levels: Array
+    tried: Array  # whether each trial has one
     informative: Array  # whether λ ever changed the validation error
     level: Array  # the choice of the trials so far
     tolerance: Array
 
 
 class Continuation(Trials):
-    """The trials of a minimiser. If `resumes`, the solve goes on from their x, and else from x0."""
+    """The trials of a minimiser. If `resumes`, the solve goes on from their x, and else from x0.
 
-    of_minimiser = True
+    In a race, `rival` is the entry of the paper's hybrid.
+    """
 
     def __init__(
         self,
@@ -79,8 +81,8 @@ class Continuation(Trials):
         resumes: bool,
         rival: Entry | None,
     ) -> None:
-        super().__init__(problem, rival)
-        self.options, self.resumes = options, resumes
+        super().__init__(problem)
+        self.options, self.resumes, self.rival = options, resumes, rival
         self.deviance = problem.noise is not None and not problem.noise.majorises
         self.searched = dataclasses.replace(problem, prior=stand_in_for(problem.prior))
         # A λ in the problem's units: the one that weighs a first guess at x as much as b.
@@ -98,8 +100,8 @@ class Continuation(Trials):
         prediction = jnp.zeros_like(self.problem.b) if self.deviance else None
         stage = _Stage(count, zero, count, x, errors, prediction, no)
         best, levels = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
-        curve = Curve.empty(errors[0])
-        search = _Search(stage, curve, best, levels, no, zero, zero + self.schedule.loosest)
+        curve, tried = Curve.empty(errors[0]), jnp.zeros(self.trials, bool)
+        search = _Search(stage, curve, best, levels, tried, no, zero, zero + self.schedule.loosest)
         known = self.options.known
         return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
 
@@ -110,8 +112,17 @@ class Continuation(Trials):
         lam = lam if known is None else jnp.where(known < 0, lam, known)
         return Validated(lam, search.tolerance)
 
-    def favourites(self, search: _Search) -> tuple[Array, Array]:
-        return search.best, jnp.ones(self.trials, bool)
+    def race(self, search: _Search) -> Race:
+        """The trials so far, against the rival's."""
+        assert self.rival is not None
+        own, b = lax.stop_gradient((self.entry(search.best), self.problem.b))
+        return Race(own, self.rival, search.tried, self.folds[:, 0, 0], normalise(b)[0])
+
+    def skips(self, phase: Array, search: _Search) -> Array | None:
+        if self.rival is None:
+            return None
+        race, last = self.race(search), phase == self.trials
+        return (phase > 0) & ~jnp.where(last, race.minimiser_wins(), race.minimiser_contends())
 
     def posed(self, phase: Any, search: _Search) -> Problem:
         # Many trials mean few data. The trials' mean x is then a rough start, and the solve does
@@ -155,7 +166,7 @@ class Continuation(Trials):
     ) -> tuple[_Search, Array]:
         stage, schedule, least = search.stage, self.schedule, self.schedule.least_steps
         taken, move = steps - stage.steps, norm(new.x - stage.x)
-        settled = ~(least * norm(new.x - old) > schedule.settled * move)
+        settled = is_shorter(new.x - old, schedule.settled * move / least) | ~(move > 0)
         behind, spent = jnp.greater(new.gap, schedule.largest_gap), taken >= schedule.most_steps
         # The first stage is longer, since a prior may begin with a smoothed penalty.
         due = ((settled & ~behind) | spent) & (taken >= least + jnp.where(stage.number == 0, 3, 0))
@@ -209,6 +220,7 @@ class Continuation(Trials):
             curve=curve._replace(stages=jnp.where(again, 0, curve.stages)),
             best=self.in_place_of(phase, improved, x, search.best),
             best_levels=self.in_place_of(phase, improved, stage.level, search.best_levels),
+            tried=self.in_place_of(phase, improved, jnp.array(True), search.tried),
             informative=search.informative | ((stage.number >= 0) & (validation[0] != 0)),
             tolerance=jnp.clip(tolerance, _TIGHTEST, self.schedule.loosest),
         )

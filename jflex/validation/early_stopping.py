@@ -8,10 +8,10 @@ from jaxtyping import Array
 
 from jflex._numerics import abs2, divide, eps, inner, like, norm, normalise
 from jflex._problem import Problem
+from jflex.loop.steps import keep_if_stopped
 from jflex.methods.base import Iterate
 from jflex.rules.base import Rule
 from jflex.rules.held_out.chosen import Stopped
-from jflex.validation.race import Entry
 from jflex.validation.trials import Trials
 
 # A training error this far below the validation error leaves later steps nothing to act on.
@@ -28,28 +28,21 @@ class _Search(NamedTuple):
     step: Array  # the rule that the trials so far would choose
     level: Array
     best: Array  # each trial's x of the least validation error
-    tried: Array
 
 
 class EarlyStopping(Trials):
     """Trials with λ = 0. The step of least validation error gives an estimate of the noise for the
     discrepancy principle, and a last step in case the solve does not meet that."""
 
-    of_minimiser = False
-
-    def __init__(self, problem: Problem, rival: Entry | None) -> None:
-        super().__init__(dataclasses.replace(problem, x0=_start(problem), warm_start=True), rival)
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(dataclasses.replace(problem, x0=_start(problem), warm_start=True))
 
     def first(self) -> tuple[Any, _Search]:
         rows, zero = self.problem.max_steps, jnp.zeros_like(self.scale)
         table = jnp.zeros((rows, 3, self.folds.shape[2]), zero.dtype)
         reached, moved = jnp.zeros(rows, jnp.int32), jnp.array(False)
         best = jnp.broadcast_to(self.problem.x0, (self.trials, *self.problem.x0.shape))
-        tried = jnp.zeros(self.trials, bool)
-        return 0, _Search(table, table, reached, moved, jnp.int32(0), zero, best, tried)
-
-    def favourites(self, search: _Search) -> tuple[Array, Array]:
-        return search.best, search.tried
+        return 0, _Search(table, table, reached, moved, jnp.int32(0), zero, best)
 
     def rule(self, searching: Array, search: _Search) -> Rule:
         step, level = jnp.where(searching, 0, search.step), jnp.where(searching, 0, search.level)
@@ -70,17 +63,16 @@ class EarlyStopping(Trials):
             search.own[-1, 0, 0],
             jnp.where(rows[:, None, None] < steps, search.own, row[None]),
         )
-        search = search._replace(
+        seen = search._replace(
             own=own,
             reached=search.reached + like((rows == steps) | (ended & (rows > steps)), steps),
             moved=search.moved | (jnp.abs(row[0, 0] - before) > 8 * eps(row) * before),
             best=self.in_place_of(phase, row[0, 0] < search.own[:, 0, 0].min(), new.x, search.best),
-            tried=self.in_place_of(phase, jnp.array(True), jnp.array(True), search.tried),
         )
         # The error of a flexible method does not fall steadily, so the trial goes on for half as
         # many steps again as its best took, and eleven more.
         risen = 2 * steps > 3 * like(jnp.argmin(own[:, 0, 0]), steps) + 22
-        return search, ended | risen | (steps >= len(rows))
+        return keep_if_stopped(active, seen, search), ended | risen | (steps >= len(rows))
 
     def _row(self, phase: Array, x: Array) -> Array:
         """The errors of x, and then its mean square residual on the training data."""

@@ -29,17 +29,17 @@ class Entry(NamedTuple):
 
     coefficients: Array  # of the x with the least score
     predictions: Array  # from that x, over ‖b‖
-    tried: Array
 
 
 class Race:
-    """The two entries, on the trials that both have run. `held` marks each trial's validation data,
-    and `b` has norm 1."""
+    """The two entries, on the trials that the minimiser has `tried`. `held` marks each trial's
+    validation data, and `b` has norm 1."""
 
-    def __init__(self, minimiser: Entry, hybrid: Entry, held: Array, b: Array) -> None:
+    def __init__(
+        self, minimiser: Entry, hybrid: Entry, tried: Array, held: Array, b: Array
+    ) -> None:
         def where_tried(rows: Array) -> Array:
-            tried = (minimiser.tried & hybrid.tried).reshape(-1, *[1] * (rows.ndim - 1))
-            return jnp.where(tried, rows, jnp.zeros_like(rows))
+            return jnp.where(tried.reshape(-1, *[1] * (rows.ndim - 1)), rows, jnp.zeros_like(rows))
 
         self.held, both = where_tried(held), (minimiser, hybrid)
         self.b = jnp.where(self.held, b[None], 0)

@@ -2,18 +2,18 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide, like, norm, normalise, square_root, times
+from jflex._numerics import divide, like, norm, square_root, times
 from jflex._problem import Problem
 from jflex.loop.phases import Phases
 from jflex.rules.base import Rule
 from jflex.validation.folds import folds_of
-from jflex.validation.race import Entry, Race
+from jflex.validation.race import Entry
 
 
 class Trials(Phases, abc.ABC):
@@ -21,15 +21,10 @@ class Trials(Phases, abc.ABC):
 
     Errors come in arrays of shape (2, kinds): for each kind of validation data, the error on
     them, and then the error on the training data that are like them.
-
-    In a race, `rival` is the entry of the method that ran first.
     """
 
-    of_minimiser: ClassVar[bool]
-
-    def __init__(self, problem: Problem, rival: Entry | None) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.rival = rival
         self.folds, self.scale = folds_of(problem), norm(problem.b)
         self.trials = len(self.folds)
         self.counts = like(self.folds, self.scale).sum(tuple(range(3, self.folds.ndim)))
@@ -38,28 +33,10 @@ class Trials(Phases, abc.ABC):
     def rule(self, searching: Array, search: PyTree) -> Rule:
         """The rule for λ: that of a trial if `searching`, and else the one that they chose."""
 
-    @abc.abstractmethod
-    def favourites(self, search: PyTree) -> tuple[Array, Array]:
-        """Each trial's x of the least score, and whether that trial has run."""
-
-    def entry(self, search: PyTree) -> Entry:
-        """What the trials so far bring to a race."""
-        favourites, tried = self.favourites(search)
+    def entry(self, favourites: Array) -> Entry:
+        """What each trial's x of the least score brings to a race."""
         predictions = divide(jax.vmap(self.predicted)(favourites), self.scale)
-        return Entry(jax.vmap(lambda x: self.problem.transform(x))(favourites), predictions, tried)
-
-    def race(self, search: PyTree) -> Race:
-        """The trials so far, against the rival's."""
-        assert self.rival is not None
-        own, rival, b = jax.lax.stop_gradient((self.entry(search), self.rival, self.problem.b))
-        entries = (own, rival) if self.of_minimiser else (rival, own)
-        return Race(*entries, self.folds[:, 0, 0], normalise(b)[0])
-
-    def skips(self, phase: Array, search: PyTree) -> Array | None:
-        if self.rival is None:
-            return None
-        wins = self.race(search).minimiser_wins()
-        return ~wins & (phase == self.trials) if self.of_minimiser else wins
+        return Entry(jax.vmap(lambda x: self.problem.transform(x))(favourites), predictions)
 
     def posed(self, phase: Any, search: PyTree) -> Problem:
         searching = jnp.asarray(phase < self.trials)

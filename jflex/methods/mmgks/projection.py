@@ -11,9 +11,11 @@ from jflex._numerics import (
     dots,
     eps,
     inner,
+    is_shorter,
     matmul,
     norm,
     normalise,
+    plain_norm,
     reciprocal,
     signs,
     times,
@@ -52,7 +54,7 @@ class Projection(NamedTuple):
             y = matmul(self.standard[1], self.standard[0].solution(lam))
         # A short step still counts if it shows in the data, as along a column in large units.
         shown = divide(jax.lax.stop_gradient(y), 16 * eps(lam) * norm(self.b))
-        lost = (norm(y) < self.resolution) & ~(inner(shown, matmul(self.fit, shown)).real > 1)
+        lost = is_shorter(y, self.resolution) & ~(inner(shown, matmul(self.fit, shown)).real > 1)
         return jnp.where((lam == self.settled_at) | lost, 0, y)
 
 
@@ -86,7 +88,7 @@ def project(
     landing = divide(descent, majorant.diagonal)
     settled_at = jnp.where(_is_rounding_noise(descent, lengths, grams), lam, -1)
     if objective.null is None:  # a large free coefficient does not blunt the others
-        size = norm(jnp.where(majorant.weights > 0, iterate.u, 0))
+        size *= plain_norm(jnp.where(majorant.weights > 0, basis[0].u, 0))
     scales = 4 * eps(size) * size, grams.fit[:-1, :-1], majorant.weigh(b)
     return Projection(iterate, *scales, free, landing, basis, normal, standard, gap, settled_at)
 
@@ -128,7 +130,7 @@ def _is_rounding_noise(descent: Array, lengths: Array | None, grams: _Grams) -> 
     gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(grams.fit).real[:-1].max()))
     if lengths is not None:
         descent, gain = divide(descent, lengths), jnp.maximum(gain / lengths.max(), 0.5)
-    return norm(descent) < 16 * eps(gain) * gain * grams.misfit
+    return is_shorter(descent, 16 * eps(gain) * gain * grams.misfit)
 
 
 def for_rule(
