@@ -13,12 +13,13 @@ from jflex.cli.flags import parser
 from jflex.priors.transforms import AbstractTransform
 
 MODULES = ("jflex", "jflex.problems", "jflex.plot")
-BASES = ("Method", "NoiseModel", "Operator", "Prior", "Rule", "StoppingRule")
+BASES = ("Method", "NoiseModel", "Operator", "Preconditioner", "Prior", "Rule", "StoppingRule")
 # Only the library builds these, so their constructors are not public.
 RECORDS = (
     "Decomposition",
     "History",
     "NoiseContext",
+    "PreconditionerContext",
     "Problem",
     "Projected",
     "Solution",

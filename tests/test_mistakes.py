@@ -108,7 +108,10 @@ MISTAKES = [
         "weights of shape (3,) … (8, 10)",
     ),
     (lambda: solve(A, b, prior=Lp(scale=np.ones(3))), "scale has shape (3,) … (8, 10)"),
-    (lambda: solve(A, b, prior=Lp(scale=np.arange(10))), "scale holds zeros … FLSQR … MMGKS"),
+    (
+        lambda: solve(A, b, prior=Lp(scale=np.arange(10)), method=jflex.FLSQR()),
+        "scale holds zeros … FLSQR … MMGKS",
+    ),
     (lambda: solve(A, b, prior=jflex.GroupLp([0, 1])), "groups has shape (2,)"),
     (lambda: solve(A, b, prior=Lp(transform=Wavelet(levels=4))), "levels=4 … (8, 10) … at most 3"),
     (lambda: solve(A, b, prior=Lp(transform=jflex.Transform(jnp.abs))), "transform is not linear"),

@@ -33,6 +33,7 @@ from jflex.validation.schedule import schedule_for
 from jflex.validation.trials import Trials
 
 _STAGES = 26  # the most stages in a trial
+_MOST_PATIENCE = 100  # steps that a stage may wait for its gap, while the score is falling steeply
 _LARGEST_FALL = 3  # the most that the level falls from one stage to the next
 _PROBE = -7  # the level of a trial's first step, which only measures how large the errors are
 # The score of n validation data varies by chance by about this over √n, so a smaller rise is not
@@ -167,7 +168,9 @@ class Continuation(Trials):
         stage, schedule, least = search.stage, self.schedule, self.schedule.least_steps
         taken, move = steps - stage.steps, norm(new.x - stage.x)
         settled = is_shorter(new.x - old, schedule.settled * move / least) | ~(move > 0)
-        behind, spent = jnp.greater(new.gap, schedule.largest_gap), taken >= schedule.most_steps
+        behind, steep = jnp.greater(new.gap, schedule.largest_gap), _fell_steeply(search.curve)
+        patient = behind & (steep | (search.curve.stages < 2))
+        spent = taken >= jnp.where(patient, _MOST_PATIENCE, schedule.most_steps)
         # The first stage is longer, since a prior may begin with a smoothed penalty.
         due = ((settled & ~behind) | spent) & (taken >= least + jnp.where(stage.number == 0, 3, 0))
         due = active & (due | (stage.number < 0) | new.solved)
@@ -175,13 +178,11 @@ class Continuation(Trials):
         def next_stage() -> tuple[_Search, Array]:
             scored, over = self._scored(phase, search, steps, new.x, move)
             # Once x cannot keep up with λ, only a steep fall of the score is worth going on for.
-            before, latest = scored.curve.scores[-2:, 0]
-            over |= behind & (scored.curve.stages > 1) & (before - latest < _STEEP)
+            over |= behind & (scored.curve.stages > 1) & ~_fell_steeply(scored.curve)
             # A lower λ should fit the training data better. If it fits worse just after a steep
             # fall of the score, x has overshot against its bounds, and the stage goes on.
             worse = _log_ratio(scored.stage.errors[1, 0], stage.errors[1, 0]) > _UNCHANGED
-            steep = search.curve.scores[-2, 0] - search.curve.scores[-1, 0] > _STEEP
-            overshot = worse & steep & (search.curve.stages > 1) & (taken < 8 * least)
+            overshot = worse & steep & (taken < 8 * least)
             ends = unless_alone(due) & ~(overshot & (self.problem.bounds is not None))
             chosen = jax.tree.map(lambda a, b: jnp.where(ends, a, b), scored, search)
             return varying((chosen, over & ends), search)
@@ -279,6 +280,11 @@ class Continuation(Trials):
         s = self.searched.transform(x)
         curvature = evaluate(self.searched.prior.curvature, s, jnp.zeros((), jnp.int32))
         return divide(misfit, norm(times(square_root(curvature), s))) ** 2
+
+
+def _fell_steeply(curve: Curve) -> Array:
+    """Whether the score did so in the latest stage."""
+    return (curve.stages > 1) & (curve.scores[-2, 0] - curve.scores[-1, 0] > _STEEP)
 
 
 def _log_ratio(new: Array, old: Array) -> Array:

@@ -59,4 +59,4 @@ def schedule_for(problem: Problem, method: Method, trials: int) -> Schedule:
     if not problem.transform.is_invertible(problem.A.in_shape):
         return slow
     # Coefficients near zero move so slowly that short steps say little. The gap does tell.
-    return slow._replace(least_steps=3, most_steps=100, largest_gap=0.1, settled=usual.settled)
+    return slow._replace(least_steps=3, most_steps=40, largest_gap=0.1, settled=usual.settled)
