@@ -93,8 +93,13 @@ class Minimiser(Method):
     def default_stop(self, problem: Problem) -> StoppingRule:
         if not problem.rule.is_estimate():
             return Minimised(SmallChange(1e-7, patience=10))
-        # x need be no more exact than λ is, but a short step is still no proof.
-        settled = problem.rule.default_stop()
-        return (
-            Minimised(settled) if problem.transform.is_invertible(problem.A.in_shape) else settled
-        )
+        return certified(problem, problem.rule.default_stop())
+
+
+def certified(problem: Problem, settled: StoppingRule) -> StoppingRule:
+    """The stop for a λ that was chosen. x need be no more exact than λ is, but a short step is
+    still no proof."""
+    if problem.transform.is_invertible(problem.A.in_shape):
+        return Minimised(settled)
+    # Without an inverse the gap is about a hundred times the objective's true excess.
+    return settled if problem.prior.curves_down() else Minimised(settled, largest_gap=0.3)

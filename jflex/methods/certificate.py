@@ -4,7 +4,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import divide, eps, held_constant, inner, plain_norm, times
+from jflex._mesh import Devices
+from jflex._numerics import (
+    abs2,
+    divide,
+    eps,
+    frequencies_of,
+    held_constant,
+    inner,
+    norm,
+    plain_norm,
+    times,
+)
 from jflex.methods.carried import Carried
 from jflex.methods.objective import Objective
 from jflex.priors.power import dual_norm
@@ -40,6 +51,29 @@ def gap_at(
             by_duality = _by_duality(penalty, inner(pull, divide(u, unit)).real, misfit, reach)
             gap = jnp.where((lam > 0) & (by_duality < gap), by_duality, gap)
     return gap
+
+
+def gap_through_transform(
+    objective: Objective, point: Carried, forces: Array, descent: Array, misfit: Array
+) -> Array:
+    """An estimate of `Iterate.gap` for a Ψ with no inverse, or zero if there is none.
+
+    Beside a kink the gradient stays large long after x has settled, so it is of no use as a test.
+    But x would be the minimiser if the penalty's `forces` on Ψx changed by a δ with Ψᴴδ = `descent`.
+    This is the square of the least such δ over those forces, times the penalty's share of the
+    objective. It takes an FFT, so x must lie on one device and have at most three axes.
+    """
+    s, forces, descent, misfit = lax.stop_gradient((point.s, forces, descent, misfit))
+    spectrum = objective.transform.gram_bound(frequencies_of(descent.shape, descent), descent.shape)
+    if spectrum is None or descent.ndim > 3 or Devices.of(descent).size > 1:
+        return jnp.zeros_like(misfit)
+
+    def estimate() -> Array:
+        imbalance = abs2(jnp.fft.fftn(divide(descent, norm(forces))))
+        penalty = 2 * inner(divide(forces, misfit), divide(s, misfit)).real
+        return divide(imbalance, lax.stop_gradient(spectrum)).mean() * penalty / (1 + penalty)
+
+    return lax.cond(objective.problem.searching, lambda: jnp.zeros_like(misfit), estimate)
 
 
 def _by_gradient(

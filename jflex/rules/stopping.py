@@ -88,10 +88,11 @@ class Minimised(StoppingRule):
     steps, so small steps alone are not enough."""
 
     settled: StoppingRule
+    # The gap is a bound of first order, so the true one is nearer to its square.
+    largest_gap: float = eqx.field(default=1e-2, static=True)
 
     def should_stop(self, context: StopContext) -> Array:
-        # The gap is a bound of first order, so the true one is nearer to its square.
-        return self.settled.should_stop(context) & (context.gap <= 1e-2)
+        return self.settled.should_stop(context) & (context.gap <= self.largest_gap)
 
 
 class SmallResidual(StoppingRule):

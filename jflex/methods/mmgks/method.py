@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from jflex._inputs import as_count
 from jflex._numerics import like, norm, times
 from jflex._problem import Problem
-from jflex.methods.base import Iterate, Minimiser
+from jflex.methods.base import Iterate, Minimiser, certified
 from jflex.methods.carried import Carried
 from jflex.methods.common import (
     choose_lam,
@@ -53,10 +53,9 @@ class Majorising(Minimiser):
     fit_share: ClassVar[float] = 1  # of the fit's diagonal, in the preconditioner
 
     def default_stop(self, problem: Problem) -> StoppingRule:
-        # A λ that a rule chose is only so accurate, and x need be no more so.
-        return (
-            SmallChange(3e-4, patience=5) if problem.lam is None else super().default_stop(problem)
-        )
+        if problem.lam is None:
+            return certified(problem, SmallChange(3e-4, patience=5))
+        return super().default_stop(problem)
 
     def init(self, problem: Problem, capacity: int) -> tuple[State, Iterate]:
         objective = Objective.of(problem)

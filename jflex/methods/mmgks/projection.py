@@ -23,7 +23,7 @@ from jflex._numerics import (
 from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Reading, Residual, Trace
 from jflex.krylov.tikhonov import Tikhonov
 from jflex.methods.carried import Carried
-from jflex.methods.certificate import gap_at
+from jflex.methods.certificate import gap_at, gap_through_transform
 from jflex.methods.common import reference_of
 from jflex.methods.mmgks.gram import gram, normal_equations, root, solve_gram, standard_form
 from jflex.methods.mmgks.majorant import Gradient, Majorant
@@ -84,7 +84,11 @@ def project(
     normal, standard = normal_equations(*grams, lam), None if fixed else standard_form(*grams, lam)
 
     lengths = majorant.lengths
-    gap = gap_at(objective, iterate, lam, descent, resistance, majorant.fit_weights, lengths)
+    if objective.null is not None and (not fixed or objective.problem.rule.is_estimate()):
+        forces = times(lam * majorant.weights, iterate.s)
+        gap = gap_through_transform(objective, iterate, forces, descent, grams.misfit)
+    else:
+        gap = gap_at(objective, iterate, lam, descent, resistance, majorant.fit_weights, lengths)
     landing = divide(descent, majorant.diagonal)
     settled_at = jnp.where(_is_rounding_noise(descent, lengths, grams), lam, -1)
     if objective.null is None:  # a large free coefficient does not blunt the others
