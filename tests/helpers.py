@@ -101,6 +101,21 @@ def lbfgsb(objective, lower, upper, size=32):
     ).x
 
 
+def lasso(A, b, lam):
+    """The minimiser of ‖Ax − b‖² + λ‖x‖₁, by restarted FISTA in double precision."""
+    A = np.asarray(A, np.result_type(A, b, float))
+    step, t = 1 / np.linalg.norm(A, 2) ** 2, 0
+    x = y = np.zeros_like(A[0])
+    for _ in range(20_000):
+        moved = y + step * ((b - A @ y).conj() @ A).conj()
+        new = moved * np.maximum(1 - step * lam / 2 / np.maximum(abs(moved), 1e-300), 0)
+        if np.linalg.norm(new - y) <= 1e-13 * np.linalg.norm(new):
+            break
+        t = 0 if np.vdot(y - new, new - x).real > 0 else t + 1
+        x, y = new, new + t / (t + 3) * (new - x)
+    return new
+
+
 def run_python(*arguments, program=sys.executable, cwd=None, **environment):
     """Run a fresh interpreter, with JAX's default configuration, and return what it printed."""
     done = subprocess.run(

@@ -59,9 +59,9 @@ def gap_through_transform(
     """An estimate of `Iterate.gap` for a Ψ with no inverse, or zero if there is none.
 
     Beside a kink the gradient stays large long after x has settled, so it is of no use as a test.
-    But x would be the minimiser if the penalty's `forces` on Ψx changed by a δ with Ψᴴδ = `descent`.
-    This is the square of the least such δ over those forces, times the penalty's share of the
-    objective. It takes an FFT, so x must lie on one device and have at most three axes.
+    But x would be the minimiser if the penalty's `forces` on Ψx changed by a δ for which Ψᴴδ is
+    `descent`. This is the square of the least such δ over those forces, times the penalty's share
+    of the objective. It takes an FFT, so x must lie on one device and have at most three axes.
     """
     s, forces, descent, misfit = lax.stop_gradient((point.s, forces, descent, misfit))
     spectrum = objective.transform.gram_bound(frequencies_of(descent.shape, descent), descent.shape)
