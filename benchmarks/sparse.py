@@ -130,29 +130,30 @@ def fista_errors(A: np.ndarray, b: np.ndarray, lam: float, exact: np.ndarray) ->
         yield error_of(x, exact)
 
 
-def step_counts(name: str, seed: int) -> tuple[int, int]:
-    """The steps of "W" and of FISTA to within 0.5% of the minimiser, at `LassoCV`'s λ."""
+def step_counts(name: str, seed: int, share: float | None) -> tuple[float, float]:
+    """The steps of "W" and of FISTA to within 0.5% of the minimiser. λ is this share of the one
+    that gives x = 0, or else `LassoCV`'s choice."""
     A, b, _ = cases.sparse(name, seed=seed)
-    alpha, precise = LassoCV(fit_intercept=False).fit(A, b).alpha_, (A.astype(float), 1.0 * b)
-    exact = Lasso(alpha, fit_intercept=False, tol=1e-12, max_iter=10**6).fit(*precise).coef_
-    lam, options = 2 * len(b) * alpha, {"max_steps": 2000, "stop": None, "x_true": exact}
+    chosen = LassoCV(fit_intercept=False).fit(A, b).alpha_ if share is None else None
+    alpha, precise = chosen or share * abs(A.T @ b).max() / len(b), (A.astype(float), b)
+    exact = Lasso(alpha, fit_intercept=False, tol=1e-10, max_iter=10**6).fit(*precise).coef_
+    lam, options = 2 * len(b) * alpha, {"max_steps": 3000, "stop": None, "x_true": exact}
     ours = jflex.solve(A, b, lam=lam, method=jflex.FLSQR(hybrid="W"), **options).history.error
     own, other = (
-        next(k for k, error in enumerate(run, 1) if error <= 0.005)
+        next((k for k, error in enumerate(run, 1) if error <= 0.005), np.inf)
         for run in (np.asarray(ours), fista_errors(*precise, lam, exact))
     )
     return own + 2, other  # a step is a product each way, and our start takes two more
 
 
 def products() -> None:
-    def rows() -> Rows:
-        for name in cases.SPARSE:
-            counts = 2 * np.array([step_counts(name, seed) for seed in range(5)])
-            ratios = np.divide(*counts.T)
-            medians = np.median(counts, 0).astype(int)
-            yield name, *medians, f"{np.median(ratios):.2f}", f"{ratios.max():.2f}"
+    def cell(name: str, share: float | None) -> str:
+        counts = 2 * np.array([step_counts(name, seed, share) for seed in range(5)])
+        (own, other), ratio = np.median(counts, 0), np.median(np.divide(*counts.T))
+        return f"{ratio:.2f} ({own:,.0f} / {other:,.0f})"
 
-    table(("products, median of 5", '"W"', "restarted FISTA", "ratio", "worst ratio"), rows())
+    rows = ((name, *(cell(name, share) for share in (None, 0.01, 0.05))) for name in cases.SPARSE)
+    table(('products of "W" over FISTA', "λ of `LassoCV`", "1% of the top λ", "5%"), rows)
 
 
 def compact() -> None:

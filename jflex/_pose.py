@@ -74,6 +74,8 @@ def solve_checked(
     runner = Runner(problem, until, gradient, keep_basis, options)
 
     methods = default_methods(problem, known, keep_basis) if method is None else (method,)
+    if gradient == "implicit":  # of the two in a race, only the minimiser has such a gradient
+        methods = methods[-1:]
     for each in methods:
         require_suitable(each, problem, known)
     outcome = runner.race(*methods) if len(methods) == 2 else runner.run(*methods)

@@ -17,7 +17,8 @@ class Status(enum.IntEnum):
     """Why a solve ended. Compare it with `Solution.status`.
 
     Attributes:
-        CONVERGED: The stopping rule was met, or there was nothing to improve.
+        CONVERGED: The stopping rule was met, or there was nothing to improve. Under
+            `stop="auto"`, a minimiser's rule also checks that the objective is near its minimum.
         MAX_STEPS: The steps ran out. This is no error.
         BREAKDOWN: The subspace could not grow, and x is the best in it.
         NONFINITE: A traced input was invalid, or a NaN or infinity arose. x is NaN.
@@ -104,6 +105,10 @@ class Decomposition(eqx.Module):
     are zero. Z and V are in the space of x, so the relations hold for A itself under any
     transform. V is orthonormal unless FLSQR or FLSMR ran with a Ψ that is not orthogonal; then
     Ψ⁻ᴴV is.
+
+    With `memory`, K is that number, and the columns are those since the last restart, led by the
+    two directions that it kept. Hybrid "W" restarts at every step, so its Z is x − x0 and the
+    latest steps.
 
     Attributes:
         Z: (n, K). x = x0 + Z y.

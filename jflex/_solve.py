@@ -56,14 +56,16 @@ def solve(
         A: An operator, or anything that `as_operator` takes.
         b: The data, in `A.out_shape`. Its precision is the precision of the solve.
         prior: The penalty. None is `Lp(1)`.
-        method: None is `FLSQR()` if that can serve the prior, noise and bounds; or else `ADMM()`
-            for total variation under a `Blur` that it takes; or else `MMGKS(memory=1)`. With
-            `lam=None` it is never `FLSQR()` if A is a mask, an FFT or the identity.
+        method: None chooses. With `lam=None`, held-out data decide between the paper's hybrid,
+            `FLSQR()`, and the minimiser, `FLSQR(hybrid="W")`. With a number or another rule it is
+            `FLSQR()`, whose x is not the minimiser. Where the paper's hybrid cannot serve the
+            prior, noise or bounds, a small dense problem is solved directly, total variation
+            under a `Blur` by `ADMM()`, and any other by `MMGKS(memory=1)`.
         lam: A number, a rule, or None for `HeldOut()`, which needs no knowledge of the noise.
         stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
             to take all `max_steps`.
         max_steps: The most steps to take. A step is one product with A and one with Aᴴ.
-        x0: Where to start. The default is zero. FLSQR, FLSMR and FGMRES penalise x − x0 and not
+        x0: Where to start. The default is zero. Hybrids "I" and "R" penalise x − x0 and not
             x, so with them x0 is also what the solution is drawn towards.
         x_true: The exact solution, to fill `history.error`. Under an unknown boundary, the
             frame alone will do.

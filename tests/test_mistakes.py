@@ -91,7 +91,7 @@ MISTAKES = [
     (lambda: solve(A, b, max_steps=0), "max_steps must be at least 1"),
     (lambda: solve(A, b, max_steps=2.5), "max_steps must be a whole number"),
     (lambda: solve(A, b, gradient="exact"), "gradient='exact' … 'unrolled'"),
-    (lambda: solve(A, b, gradient="implicit"), "implicit … FLSQR … MMGKS"),
+    (lambda: solve(A, b, lam=1, gradient="implicit"), "implicit … FLSQR … MMGKS"),
     (
         lambda: solve(A, b, prior=TV(), lam=jflex.GCV(), gradient="implicit"),
         "implicit … GCV … Discrepancy",

@@ -28,7 +28,7 @@ def refuse(buffers: PyTree, max_steps: int | None, devices: int) -> NoReturn:
     if any(a.dtype in (np.float64, np.complex128) for a in leaves):
         cures.append("pass float32 data")
     if max_steps is not None:
-        cures.append("use method=jflex.MMGKS(), whose memory does not grow with the steps")
+        cures.append("give the method memory=10, or use jflex.MMGKS(), whose memory is fixed")
     raise ValueError(
         f"{'b' if max_steps is None else f'max_steps={max_steps}'} needs {needed / 1e9:.1f} GB for "
         f"the solver's state, but the device's memory holds {limit / 1e9:.1f} GB. "

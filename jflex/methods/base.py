@@ -20,7 +20,8 @@ class Iterate(eqx.Module):
         residual_norm: ‖Ax − b‖.
         solved: Whether x is known to be the answer. It ends the solve as CONVERGED.
         broke_down: Whether no further step is possible. It ends the solve as BREAKDOWN.
-        gap: An estimate of how far the objective is above its minimum, relative to its size.
+        gap: How far the objective may be above its minimum, relative to its size: a duality gap, or
+            a measure of the optimality conditions. A short step is not CONVERGED until it is small.
             Zero means that there is none. Infinity marks a trial that was dropped, so that its
             lack of change is not taken for convergence.
     """

@@ -72,13 +72,13 @@ def on_region(A: Operator, x_true: ArrayLike) -> Array:
     return A.region_of_interest(fit_shape("x_true", x_true, A.in_shape, "input"))
 
 
-def require_number(problem: Problem, method: Method) -> None:
-    """Raise unless λ is fixed."""
+def require_number(problem: Problem, method: Method, others: str = "") -> None:
+    """Raise unless λ is fixed. `others` names what else the method would take."""
     if problem.lam is None:
         raise ValueError(
-            f"lam must be a number for method={type(method).__name__}, which has no projected "
-            "problem for a rule to choose λ from. Pass a number, or use method=jflex.MMGKS(), "
-            "which minimises the same objective and takes any rule."
+            f"lam must be a number{others} for method={type(method).__name__}, which has no "
+            "projected problem for a rule to choose λ from. Pass a number, or use "
+            "method=jflex.MMGKS(), which minimises the same objective and takes any rule."
         )
 
 

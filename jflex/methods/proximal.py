@@ -30,7 +30,7 @@ class Proximal(Minimiser):
 
     def check(self, problem: Problem) -> None:
         if problem.rule.validation() is None:
-            require_number(problem, self)
+            require_number(problem, self, " or None")
         require_inverse(problem, self)
         if problem.bounds is not None and not problem.transform.is_identity():
             raise ValueError(

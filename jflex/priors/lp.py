@@ -18,14 +18,12 @@ from jflex._inputs import (
 )
 from jflex._numerics import like, power
 from jflex.priors.base import Multiple, Prior, WeightContext
-from jflex.priors.power import PowerPrior
+from jflex.priors.power import SMOOTHING, PowerPrior
 from jflex.priors.shrinkage import shrink_within
 from jflex.priors.transforms import AbstractTransform, Synthesis
 from jflex.priors.tv import TV
 
 __all__ = ["TV", "GroupLp", "Lp"]  # pickles name TV here
-
-SMOOTHING = 1e-3
 
 
 class Lp(PowerPrior):

@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ from jflex.priors.base import Multiple, Prior, WeightContext
 from jflex.priors.shrinkage import shrink
 from jflex.priors.transforms import AbstractTransform, as_transform
 
+SMOOTHING = 1e-3  # the default for `Lp` and `GroupLp`
 _SHARP = 0.1  # a smoothing this large converges quickly, and needs no continuation
 
 
@@ -136,6 +138,20 @@ class PowerPrior(Prior):
     def leaves_some_free(self) -> bool:
         scale = self.scale
         return scale is not None and not is_traced(scale) and not np.all(np.asarray(scale))
+
+
+def sharpened(prior: Prior, factor: float) -> Prior:
+    """The prior with its smoothing times `factor`, in each convex part that asks for no more than
+    the default."""
+
+    def of(part: Any) -> Any:
+        if not isinstance(part, PowerPrior):
+            return part
+        slight = (part.smoothing <= SMOOTHING) & (part.p >= 1)
+        smoothing = jnp.where(slight, factor * part.smoothing, part.smoothing)
+        return eqx.tree_at(lambda part: part.smoothing, part, smoothing)
+
+    return jax.tree.map(of, prior, is_leaf=lambda part: isinstance(part, PowerPrior))
 
 
 def dual_norm(prior: Prior, s: Array) -> Array | None:

@@ -58,7 +58,7 @@ class EarlyStopping(Trials):
         self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate, active: Array
     ) -> tuple[_Search, Array]:
         rows, row = jnp.arange(1, len(search.own) + 1, dtype=steps.dtype), self._row(phase, new.x)
-        ended = new.solved | (row[1, 0] < _FITTED * row[0, 0]) | new.broke_down
+        ended = jnp.logical_or(new.solved, new.broke_down) | (row[1, 0] < _FITTED * row[0, 0])
         before, own = (
             search.own[-1, 0, 0],
             jnp.where(rows[:, None, None] < steps, search.own, row[None]),

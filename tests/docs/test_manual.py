@@ -59,6 +59,16 @@ def test_the_scan_notebook_reads_a_real_file():
     assert float(re.search(r"TV: from 31 angles.* ([\d.]+)%", printed)[1]) < 2
 
 
+@pytest.mark.slow
+def test_the_sparse_notebook_reads_measured_data():
+    folder, _ = data_file("seismic.npz").parent, data_file("relaxation.npz")
+    path = ROOT / "notebooks" / "sparse_signals.ipynb"
+    outputs = execute(path, JFLEX_DATA=str(folder), JFLEX_SMALL="1", **QUICKLY)
+    printed = "".join(output.get("text", "") for output in outputs)
+    distances = re.findall(r"(?:bunter|sandstone):.* (\S+) from nnls", printed)
+    assert len(distances) == 4 and max(map(float, distances)) < 1e-6
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_are_stored_executed_and_small(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]

@@ -51,6 +51,14 @@ def test_it_is_nearer_than_fista_after_as_many_products(name):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
+def test_the_default_smoothing_does_not_keep_it_from_the_minimiser_under_a_blur():
+    A, b, _ = cases.sparse("spikes", seed=1)
+    lam = 0.02 * abs(A.T @ b).max()
+    assert gap(solve(A, b, method=W, lam=lam, max_steps=500).x, lasso(A, b, lam)) < 0.002
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["unrolled", "plain", "implicit"])
 def test_gradients(gradient):
     P, steps = small_problem(12, 16, decay=1), 300 if gradient == "implicit" else 12

@@ -93,7 +93,8 @@ class FLSQR(Flexible):
             ‖Ax − b‖² + λ‖Ψx‖ₚᵖ. For x = x0 + Z y, "R" is ‖Ψ Z y‖², and does not depend on the
             units of b. "I" is ‖y‖², which costs less a step but does depend on them.
             "W" is the reweighted penalty ‖Lₖ Ψx‖², and converges to that minimiser, with the λ of
-            `FISTA`. It takes noise models, free coefficients and, where Ψ = I, bounds.
+            `FISTA`. It takes noise models, free coefficients and, where Ψ = I, bounds. To land
+            on `FISTA`'s x, it divides a `smoothing` of 1e-3 or less by 20, unless `lam` is None.
         memory: The most directions to store, at least 3. "I" and "R" then restart from the results
             of their last two cycles; None never restarts. "W" restarts at every step, from x and
             its latest steps. It stores 3 directions by default, and never more than 8.

@@ -5,6 +5,7 @@ objective, and each step restarts from x and the steps before. This is the subsp
 the step is that method's, with directions and a path that suit a sparse x.
 """
 
+import dataclasses
 from typing import Self
 
 import jax
@@ -15,16 +16,21 @@ from jflex._numerics import divide, like, normalise
 from jflex._problem import Problem
 from jflex._solution import Decomposition
 from jflex.krylov.basis import factorised
+from jflex.methods.base import Iterate
 from jflex.methods.carried import Carried
 from jflex.methods.mmgks.majorant import Gradient, Majorant
 from jflex.methods.mmgks.method import Majorising, State
 from jflex.methods.objective import Objective
 from jflex.methods.preconditioner import Preconditioner, first_state, preconditioned
+from jflex.priors.power import sharpened
 
 _MOST_DIRECTIONS = 8  # more save no products, and a step's work grows as their square
 # A cold solve may begin at this multiple of λ, which shrinks by the second number at each step. So
 # it has its own λ after about 20 steps, which is when the prior has its own smoothing.
 _HIGHEST, _SHRINKAGE = 128, 0.8
+# Under a blur, the default smoothing moves the ℓ1 minimiser by up to a few percent. This share of
+# it costs hardly a step more. A λ that trials chose is too rough to need it.
+_SHARPER = 1 / 20
 
 
 class ReweightedHybrid(Majorising):
@@ -46,6 +52,11 @@ class ReweightedHybrid(Majorising):
                 "bounds are on x, but hybrid='W' works on its "
                 f"{type(problem.transform).__name__} coefficients. Use method=jflex.MMGKS()."
             )
+
+    def step(self, problem: Problem, state: State, k: Array) -> tuple[State, Iterate]:
+        if not problem.rule.is_estimate():
+            problem = dataclasses.replace(problem, prior=sharpened(problem.prior, _SHARPER))
+        return super().step(problem, state, k)
 
     def _first_extra(self, problem: Problem) -> PyTree:
         return first_state(self.precondition, problem)

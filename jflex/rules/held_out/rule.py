@@ -12,20 +12,22 @@ class HeldOut(Rule):
     """The λ that best predicts data which a trial solve was not shown. `lam=None` uses it.
 
     This is cross-validation (Stone, 1974). It needs no noise level, takes any operator, prior,
-    weights, bounds and noise model, and is deterministic. A tenth of the data are held out, or each
-    tenth in turn if there are few. The solve then runs on all of them, and ends as `POOR_FIT` if
-    the model does not explain them. `max_steps` and `steps` do not count the steps of the trials.
+    weights, bounds and noise model, and is deterministic. A tenth of the data are held out, or
+    several parts in turn if there are few. The solve then runs on all of them, and ends as
+    `POOR_FIT` if the model does not explain them. `max_steps` and `steps` do not count the steps of
+    the trials.
 
-    With `MMGKS` or `ADMM` a trial lowers λ from a large value until the prediction gets worse, and
-    the solve goes on from the trial's x. If its steps are to be differentiated, it starts again
-    from x0 instead; see `solve`'s `gradient`. With a flexible method the trial runs with λ = 0. It
-    gives a residual norm for the discrepancy principle, and a last step in case the solve does not
-    reach that. If b is nearly constant and there is no x0, both start from that constant.
+    With a minimiser, such as hybrid "W", `MMGKS` or `FISTA`, a trial lowers λ from a large value
+    until the prediction gets worse, and the solve goes on from the trial's x. If its steps are to
+    be differentiated, it starts again from x0 instead; see `solve`'s `gradient`. With hybrids "I"
+    and "R" the trial runs with λ = 0. It gives a residual norm for the discrepancy principle, and a
+    last step in case the solve does not reach that. If b is nearly constant and there is no x0,
+    both start from that constant.
 
     For a gradient the choice counts as fixed, except that λ follows the units of the problem.
 
     Args:
-        safety: A factor on the λ that `MMGKS` or `ADMM` is given. An error in A that x can absorb,
+        safety: A factor on the λ that a minimiser is given. An error in A that x can absorb,
             such as a PSF of slightly the wrong shape, is one that no held-out data can show.
     """
 
