@@ -37,6 +37,7 @@ nav:
   - Everyone:
       - quickstart.md
       - terms.md
+      - sparse.md
       - choosing.md
       - automatic.md
       - limits.md

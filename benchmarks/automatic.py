@@ -84,19 +84,19 @@ def errors(draw: int, methods: list[str]) -> None:
 
 
 def cost() -> None:
-    def row(name: str, example: problems.Example, prior: jflex.Prior) -> tuple[str, ...]:
+    def row(name: str, example: problems.Example, options: dict) -> tuple[str, ...]:
         def run(lam: jax.Array | None) -> jflex.Solution:
-            return jflex.solve(example.A, example.b, prior=prior, lam=lam)
+            return jflex.solve(example.A, example.b, lam=lam, **options)
 
         lam = run(None).lam
         automatic, handed = race(lambda: run(None), lambda: run(lam), rounds=3)
         return name, f"{automatic:.2f} s", f"{handed:.2f} s", f"{automatic / handed:.1f}"
 
-    haar = jflex.Lp(1, transform=jflex.Wavelet())
+    haar = {"prior": jflex.Lp(1, transform=jflex.Wavelet()), "method": jflex.FLSQR()}
     rows = (
-        row(f"{name}, {label}", example, prior)
+        row(f"{name}, {label}", example, options)
         for name, example in (("Photograph", problems.photograph()), ("CT", problems.tomography()))
-        for label, prior in (("`TV()`", jflex.TV()), ("FLSQR on Haar", haar))
+        for label, options in (("`TV()`", {"prior": jflex.TV()}), ("FLSQR on Haar", haar))
     )
     table(("problem", "`lam=None`", "handed that λ", "ratio"), rows)
 

@@ -364,8 +364,10 @@ SOURCES = (
     ),
 )
 
-# What the project reads too, but no known download gives.
+# What the project reads too, but the script does not build.
 LEFT_OUT = {
     "satellite.npz": "IR Tools computes its speckle PSF in MATLAB, and no download is known",
     "handheld/tower.png and its PSF": "which sample it is, and any crop, is not recorded",
+    "seismic.npz": "docs/data.md says which part of seg/tutorials-2014 it holds",
+    "relaxation.npz": "docs/data.md says which examples of aris-mav/NMRInversions.jl it holds",
 }

@@ -74,7 +74,8 @@ def shares() -> Rows:
     fourier = jflex.Fourier(np.repeat(measured[:, None], 256, axis=1))
 
     admm = solver(blur, picture, prior=jflex.TV())
-    flsqr = solver(blur, picture, prior=jflex.Lp(1, transform=jflex.Wavelet(levels=3)))
+    wavelets = jflex.Lp(1, transform=jflex.Wavelet(levels=3))
+    flsqr = solver(blur, picture, prior=wavelets, method=jflex.FLSQR())
     ct, mri = (solver(A, phantom, prior=jflex.TV()) for A in (beam, fourier))
     learned = solver(fourier, phantom, prior=jflex.FieldOfExperts.pretrained())
 
