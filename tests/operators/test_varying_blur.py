@@ -96,7 +96,8 @@ def test_a_solve_is_differentiated_in_the_psfs_in_single_precision():
 def test_it_beats_any_one_psf_where_the_blur_doubles():
     b, psfs, score = widening_field(data.camera()[60:200, 180:320] / 255, width=1.1, noise=0.003)
     A = VaryingBlur(psfs, b.shape)
-    solution = jflex.solve(A, b, prior=jflex.TV(), bounds=(0, None), noise=jflex.Outliers())
+    options = {"bounds": (0, None), "noise": jflex.Outliers(), "max_steps": 500}
+    solution = jflex.solve(A, b, prior=jflex.TV(), **options)
     singles = [jflex.deblur(b, psfs[i, j], prior=jflex.TV()).x for i, j in [(2, 2), (1, 2), (1, 1)]]
     assert solution.status == jflex.Status.CONVERGED
     assert score(A.crop(solution.x)) < 0.9 * min(map(score, singles))

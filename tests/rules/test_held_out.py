@@ -193,10 +193,12 @@ def test_a_score_that_is_flat_at_its_best_is_not_followed_down():
 
 @pytest.mark.slow
 def test_a_trial_that_favours_a_wild_x_spoils_neither_lam_nor_the_start():
-    """On 160 data, some tenth often finds its least error at a λ thousands of times too small."""
-    heat, errors = problems.heat(160), []
+    """On 160 data, some tenth often finds its least error at a λ thousands of times too small.
+    The solve stops once x has settled, which is soon, so that x shows where it started."""
+    heat, errors, lams = problems.heat(160), [], []
     for seed in range(16):
         b = np.asarray(problems.add_noise(heat.A(heat.x_true), 0.03, seed=seed)[0], "f4")
-        found = solve(heat.A, b, prior=TV(), method=MMGKS())
+        found = solve(heat.A, b, prior=TV(), method=MMGKS(), stop=jflex.SmallChange(5e-3))
         errors.append(gap(found.x, heat.x_true))
-    assert max(errors) < 0.4
+        lams.append(found.lam)
+    assert max(errors) < 0.4 and max(lams) < 100 * min(lams)
