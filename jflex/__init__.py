@@ -11,13 +11,14 @@ from jflex._problem import Problem
 from jflex._solution import Decomposition, History, Solution, Status
 from jflex._solve import solve
 from jflex.krylov.projected import Projected
-from jflex.methods.admm import ADMM
+from jflex.methods.admm.method import ADMM
 from jflex.methods.base import Iterate, Method
-from jflex.methods.flexible import FGMRES, FLSMR, FLSQR
+from jflex.methods.flexible.method import FGMRES, FLSMR, FLSQR
 from jflex.methods.irn import IRN, PIRN
-from jflex.methods.mmgks import MMGKS
+from jflex.methods.mmgks.method import MMGKS
 from jflex.methods.preconditioner import Preconditioner, PreconditionerContext
 from jflex.methods.proximal import FISTA, SpaRSA
+from jflex.moved import forward_old_paths as _forward_old_paths
 from jflex.noise.base import NoiseContext, NoiseModel
 from jflex.noise.outliers import Outliers
 from jflex.noise.poisson import Poisson
@@ -106,6 +107,8 @@ __all__ = [
     "solve",
     "stack",
 ]
+
+_forward_old_paths()
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -13,7 +13,7 @@ PARTS = [
     *("operators", "priors", "noise"),
     *("_problem", "krylov", "rules", "methods", "loop", "validation", "_data"),
     *("_running", "_pose", "_solve"),
-    *("pictures", "psfs", "_deblur", "__init__", "problems", "plot", "cli", "__main__"),
+    *("pictures", "psfs", "_deblur", "moved", "__init__", "problems", "plot", "cli", "__main__"),
 ]
 # Where arguments come in, they are checked against the base classes that users derive from.
 CHECKS_OF_ARGUMENTS = {

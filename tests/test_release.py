@@ -17,6 +17,22 @@ def test_its_program_gives_the_stored_results(release):
     assert "largest difference" in run_python(REFERENCE / release / "program.py")
 
 
+NAMES = [line.split() for line in (REFERENCE / "pickled_names.txt").read_text().splitlines()]
+
+
+def test_every_name_in_an_old_pickle_is_found():
+    for module, *names in NAMES:
+        for name in names:
+            found = pickle.loads(f"c{module}\n{name}\n.".encode())
+            assert found.__name__ == name and found is getattr(jflex, name, found), (module, name)
+
+
+@pytest.mark.slow
+def test_an_old_pickle_may_be_the_first_to_import_jflex():
+    stored = b"cjflex.rules.held_out.rule\nHeldOut\n."
+    assert "HeldOut" in run_python("-c", f"import pickle; print(pickle.loads({stored}))")
+
+
 def test_an_old_pickle_has_the_structure_of_a_new_object():
     choices, solutions = pickle.loads((REFERENCE / "6e7dc97" / "kept.pkl").read_bytes())
     fresh = {

@@ -6,12 +6,11 @@ import numpy as np
 
 from jflex._inputs import Shape, is_readable
 from jflex._problem import Problem
-from jflex.methods.admm import ADMM
-from jflex.methods.admm.method import obstacle_to_admm
+from jflex.methods.admm.method import ADMM, obstacle_to_admm
 from jflex.methods.base import Method
 from jflex.methods.direct.method import Direct, is_small_and_dense
-from jflex.methods.flexible import FLSQR
-from jflex.methods.mmgks import MMGKS
+from jflex.methods.flexible.method import FLSQR
+from jflex.methods.mmgks.method import MMGKS
 from jflex.operators.base import Operator
 from jflex.operators.probing import only_samples
 from jflex.priors.base import Prior, transform_of

@@ -23,8 +23,6 @@ from jflex.priors.shrinkage import shrink_within
 from jflex.priors.transforms import AbstractTransform, Synthesis
 from jflex.priors.tv import TV
 
-__all__ = ["TV", "GroupLp", "Lp"]  # pickles name TV here
-
 
 class Lp(PowerPrior):
     """The penalty Σ scaleᵢ |sᵢ|ᵖ on s = Ψx.

@@ -1,4 +1,4 @@
-"""The transforms Ψ in which a solution is sparse. Pickles name these classes here."""
+"""The transforms Ψ in which a solution is sparse."""
 
 from jflex.priors.transforms.base import AbstractTransform, Identity, Synthesis, as_transform
 from jflex.priors.transforms.custom import Transform
