@@ -6,10 +6,10 @@ Public is what `__all__` lists here, in `jflex.problems` and in `jflex.plot`. Al
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from jflex._deblur import deblur
-from jflex._problem import Problem
-from jflex._solution import Decomposition, History, Solution, Status
-from jflex._solve import solve
+from jflex.core.solution import Decomposition, History, Solution, Status
+from jflex.imaging.deblur import deblur
+from jflex.imaging.psfs.bead import psf_from_bead
+from jflex.imaging.psfs.blind import estimate_psf
 from jflex.krylov.projected import Projected
 from jflex.methods.admm.method import ADMM
 from jflex.methods.base import Iterate, Method
@@ -22,29 +22,29 @@ from jflex.moved import forward_old_paths as _forward_old_paths
 from jflex.noise.base import NoiseContext, NoiseModel
 from jflex.noise.outliers import Outliers
 from jflex.noise.poisson import Poisson
+from jflex.operators.adapters.convert import as_operator, check_adjoint
 from jflex.operators.base import Operator
-from jflex.operators.blur import Blur
-from jflex.operators.cone_beam import ConeBeam
-from jflex.operators.convert import as_operator, check_adjoint
-from jflex.operators.fan_beam import FanBeam
-from jflex.operators.fourier import Fourier
-from jflex.operators.parallel_beam import ParallelBeam
+from jflex.operators.blur.uniform import Blur
+from jflex.operators.blur.varying import VaryingBlur
+from jflex.operators.mri.fourier import Fourier
 from jflex.operators.stacked import stack
-from jflex.operators.varying_blur import VaryingBlur
+from jflex.operators.tomography.cone_beam import ConeBeam
+from jflex.operators.tomography.fan_beam import FanBeam
+from jflex.operators.tomography.parallel_beam import ParallelBeam
+from jflex.posing.problem import Problem
 from jflex.priors.base import Prior, Reweighted, WeightContext
 from jflex.priors.experts import FieldOfExperts
 from jflex.priors.lp import GroupLp, Lp
 from jflex.priors.transforms import DCT, Gradient, Transform
 from jflex.priors.tv import TV
 from jflex.priors.wavelet import Wavelet
-from jflex.psfs.bead import psf_from_bead
-from jflex.psfs.blind import estimate_psf
 from jflex.rules.base import Rule
 from jflex.rules.discrepancy import Discrepancy, Secant
 from jflex.rules.gcv import GCV, WGCV
-from jflex.rules.held_out import HeldOut
 from jflex.rules.optimal import Optimal
 from jflex.rules.stopping import SmallChange, SmallResidual, StopContext, StoppingRule
+from jflex.search.held_out import HeldOut
+from jflex.solver.solve import solve
 
 __all__ = [
     "ADMM",

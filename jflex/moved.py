@@ -8,10 +8,32 @@ from typing import Any
 # A module of some release, and the one that now holds the names that it has lost. Both are within
 # jflex. A public name needs only a row that leads to "", the package itself.
 MOVED = {
+    "_causes": "core.findings",
+    "_deblur": "imaging.deblur",
+    "_solution": "core.solution",
+    "_solve": "solver.solve",
     "methods.flexible": "",
     "methods.mmgks": "",
+    "operators.blur": "operators.blur.uniform",
+    "operators.cone_beam": "operators.tomography.cone_beam",
+    "operators.convert": "operators.adapters.convert",
+    "operators.convolution": "operators.blur.convolution",
+    "operators.fan_beam": "operators.tomography.fan_beam",
+    "operators.foreign": "operators.adapters.foreign",
+    "operators.fourier": "operators.mri.fourier",
+    "operators.functions": "operators.adapters.functions",
+    "operators.host": "operators.adapters.host",
+    "operators.matrices": "operators.adapters.matrices",
+    "operators.packed": "operators.mri.packed",
+    "operators.parallel_beam": "operators.tomography.parallel_beam",
+    "operators.varying_blur": "operators.blur.varying",
     "priors.algebra": "priors.base",
     "priors.lp": "",
+    "psfs": "",
+    "psfs.bead": "",
+    "psfs.blind": "",
+    "rules.held_out": "",
+    "rules.held_out.rule": "",
 }
 
 

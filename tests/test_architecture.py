@@ -9,15 +9,12 @@ from helpers import ROOT
 
 # From the bottom up. A part may import itself and those before it.
 PARTS = [
-    *("_inputs", "_shapes", "_mesh", "_batching", "_numerics", "_closures", "_causes", "_solution"),
-    *("operators", "priors", "noise"),
-    *("_problem", "krylov", "rules", "methods", "loop", "validation", "_data"),
-    *("_running", "_pose", "_solve"),
-    *("pictures", "psfs", "_deblur", "moved", "__init__", "problems", "plot", "cli", "__main__"),
+    *("core", "operators", "priors", "noise", "posing", "krylov", "rules", "methods", "loop"),
+    *("search", "solver", "imaging", "moved", "__init__", "problems", "plot", "cli", "__main__"),
 ]
 # Where arguments come in, they are checked against the base classes that users derive from.
 CHECKS_OF_ARGUMENTS = {
-    "_solve": {"Operator", "Rule", "SmallResidual"},
+    "solver": {"Operator", "Rule", "SmallResidual"},
     "plot": {"Solution"},
     "__main__": {"Blur"},
 }

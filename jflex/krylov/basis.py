@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jflex._mesh import varying
-from jflex._numerics import divide, eps, inner, like, matmul, norm, normalise, times
+from jflex.core.mesh import varying
+from jflex.core.numerics import divide, eps, inner, like, matmul, norm, normalise, times
 from jflex.krylov import rows as kernels
 from jflex.krylov.restart import Storage
 from jflex.krylov.rows import Coefficients, Rows, Vector, entry, first

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jflex._numerics import like
+from jflex.core.numerics import like
 from jflex.krylov.basis import Basis
 from jflex.krylov.restart import KEPT, Storage
 from jflex.krylov.rows import first

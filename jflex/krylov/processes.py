@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jflex._numerics import matmul, normalise
+from jflex.core.numerics import matmul, normalise
 from jflex.krylov.basis import Basis
 from jflex.krylov.restart import Storage
 from jflex.krylov.rows import Vector

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._numerics import like, matmul, norm
+from jflex.core.numerics import like, matmul, norm
 from jflex.krylov import search
 from jflex.krylov.tikhonov import Spectrum, Tikhonov
 

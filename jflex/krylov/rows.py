@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jflex._mesh import varying
-from jflex._numerics import dots, matmul, norm, sum_of
+from jflex.core.mesh import varying
+from jflex.core.numerics import dots, matmul, norm, sum_of
 
 Rows = Inexact[Array, "capacity n"]
 Vector = Inexact[Array, " n"]

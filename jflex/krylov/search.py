@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._mesh import varying
-from jflex._numerics import divide, eps, reciprocal
+from jflex.core.mesh import varying
+from jflex.core.numerics import divide, eps, reciprocal
 
 
 class Searched(Protocol):

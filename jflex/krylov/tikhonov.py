@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jflex._numerics import (
+from jflex.core.numerics import (
     abs2,
     divide,
     eps,

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._closures import hoist
-from jflex._numerics import (
+from jflex.core.closures import hoist
+from jflex.core.numerics import (
     divide,
     eps,
     inner,
@@ -26,8 +26,7 @@ from jflex._numerics import (
     split_parts,
     times,
 )
-from jflex._problem import Problem
-from jflex._solution import Solution
+from jflex.core.solution import Solution
 from jflex.loop.linear_solvers import conjugate_gradients, restarted_gmres
 from jflex.methods.base import Method
 from jflex.methods.common import (
@@ -35,6 +34,7 @@ from jflex.methods.common import (
 )
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
+from jflex.posing.problem import Problem
 from jflex.priors.base import WeightContext, evaluate
 
 _DAMPING = 3  # times the relative norm of the objective's gradient at x

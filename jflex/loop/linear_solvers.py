@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._mesh import varying
-from jflex._numerics import divide, eps, inner, matmul, norm, normalise
+from jflex.core.mesh import varying
+from jflex.core.numerics import divide, eps, inner, matmul, norm, normalise
 from jflex.krylov.rows import orthogonalise_whole
 
 Product = Callable[[Array], Array]

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._problem import Problem
 from jflex.methods.base import Iterate
+from jflex.posing.problem import Problem
 
 
 class Phases:

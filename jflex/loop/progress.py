@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._batching import batch_max
-from jflex._inputs import is_traced
+from jflex.core.batching import batch_max
+from jflex.core.inputs import is_traced
 
 # The bar belongs to a call, not to the compiled function, so it cannot be one of its constants.
 _bars: list[Any] = []

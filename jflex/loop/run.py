@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._closures import as_constant, hoist
-from jflex._mesh import varying
-from jflex._numerics import at_precision, divide, like, norm
-from jflex._problem import Problem
-from jflex._solution import History, Solution, Status
+from jflex.core.closures import as_constant, hoist
+from jflex.core.mesh import varying
+from jflex.core.numerics import at_precision, divide, like, norm
+from jflex.core.solution import History, Solution, Status
 from jflex.loop import progress as progress_bar
 from jflex.loop.memory import has_room, refuse
 from jflex.loop.phases import Phases
@@ -22,6 +21,7 @@ from jflex.loop.steps import RUNNING, Program, Run, Stage, capacities, iterate, 
 from jflex.loop.unrolled import iterate_unrolled
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import target_of
+from jflex.posing.problem import Problem
 from jflex.rules.stopping import StopContext, StoppingRule, short_of
 
 

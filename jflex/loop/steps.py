@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._batching import anywhere, unless_alone
-from jflex._mesh import varying
+from jflex.core.batching import anywhere, unless_alone
+from jflex.core.mesh import varying
 
 RUNNING = -1
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex._batching import batch_max
-from jflex._mesh import varying
-from jflex._numerics import held_constant
+from jflex.core.batching import batch_max
+from jflex.core.mesh import varying
+from jflex.core.numerics import held_constant
 from jflex.loop.steps import (
     Program,
     Run,

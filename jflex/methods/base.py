@@ -6,8 +6,8 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jflex._problem import Problem
-from jflex._solution import Decomposition
+from jflex.core.solution import Decomposition
+from jflex.posing.problem import Problem
 from jflex.rules.stopping import Minimised, SmallChange, StoppingRule
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from jflex._numerics import reciprocal, sum_of, times
+from jflex.core.numerics import reciprocal, sum_of, times
 
 
 class Carried(eqx.Module):

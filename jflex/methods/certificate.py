@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._mesh import Devices
-from jflex._numerics import (
+from jflex.core.mesh import Devices
+from jflex.core.numerics import (
     abs2,
     divide,
     eps,

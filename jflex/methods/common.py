@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jflex._inputs import as_array
-from jflex._numerics import at_precision, divide, like, norm
-from jflex._problem import Problem, less_mean, root_weights
-from jflex._shapes import fit_shape
+from jflex.core.inputs import as_array
+from jflex.core.numerics import at_precision, divide, like, norm
+from jflex.core.shapes import fit_shape
 from jflex.krylov.projected import Projected
 from jflex.methods.base import Method
 from jflex.operators.base import Operator
-from jflex.operators.convolution import extend_from_frame
+from jflex.operators.blur.convolution import extend_from_frame
+from jflex.posing.problem import Problem, less_mean, root_weights
 from jflex.priors.transforms import Synthesis
 
 

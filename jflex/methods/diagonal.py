@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import abs2, divide, like, signs, square_root
+from jflex.core.numerics import abs2, divide, like, signs, square_root
 from jflex.methods.objective import Objective
 
 _LEAST = 0.01  # of the mean: what an unknown that no datum sees counts as

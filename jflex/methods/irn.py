@@ -5,9 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._inputs import as_count
-from jflex._numerics import abs2, divide, inner, like, norm, normalise, times
-from jflex._problem import Problem
+from jflex.core.inputs import as_count
+from jflex.core.numerics import abs2, divide, inner, like, norm, normalise, times
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.carried import Carried
 from jflex.methods.certificate import gap_at
@@ -17,6 +16,7 @@ from jflex.methods.common import (
     require_number,
 )
 from jflex.methods.objective import NullSpace, Objective
+from jflex.posing.problem import Problem
 from jflex.rules.stopping import Minimised, SmallChange, StoppingRule
 
 

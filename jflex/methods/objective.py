@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._numerics import (
+from jflex.core.numerics import (
     divide,
     eps,
     inner,
@@ -19,12 +19,12 @@ from jflex._numerics import (
     square_root,
     times,
 )
-from jflex._problem import Problem
 from jflex.methods.base import Iterate
 from jflex.methods.carried import Carried, combination
 from jflex.methods.common import first_lam, synthesis_of
 from jflex.operators.base import Operator
-from jflex.operators.convolution import extend_from_frame
+from jflex.operators.blur.convolution import extend_from_frame
+from jflex.posing.problem import Problem
 from jflex.priors.base import evaluate
 from jflex.priors.transforms.null_space import Projection, Span
 

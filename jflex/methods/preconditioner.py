@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import at_precision, like
-from jflex._problem import Problem
-from jflex.operators.posed import as_given
+from jflex.core.numerics import at_precision, like
+from jflex.posing.problem import Problem
+from jflex.posing.weighted import as_given
 
 
 class PreconditionerContext(eqx.Module):

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import divide, eps, inner, norm, normalise, times
-from jflex._problem import Problem
+from jflex.core.numerics import divide, eps, inner, norm, normalise, times
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.carried import Carried
 from jflex.methods.certificate import gap_at
@@ -18,6 +17,7 @@ from jflex.methods.common import (
 )
 from jflex.methods.objective import Objective
 from jflex.operators.probing import estimate_norm
+from jflex.posing.problem import Problem
 
 _WINDOW = 20  # SpaRSA must improve on the worst of this many recent objectives
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import abs2, divide, eps, like, norm, reciprocal, times
+from jflex.core.numerics import abs2, divide, eps, like, norm, reciprocal, times
 from jflex.noise.base import NoiseContext, NoiseModel
 
 # c over the scale that `_squared_scale` finds. It is 5 standard deviations of Gaussian noise, and a

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import as_numbers, broadcast_to
-from jflex._numerics import divide, like, square_root
+from jflex.core.inputs import as_numbers, broadcast_to
+from jflex.core.numerics import divide, like, square_root
 from jflex.noise.base import NoiseContext, NoiseModel
 
 _LEAST_VARIANCE = 1e-3  # photons; a mean at or below zero would give an infinite weight

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape, as_array
-from jflex._numerics import abs2, adjoint_of, at_precision, like, times
-from jflex._shapes import check_shape
+from jflex.core.inputs import Shape, as_array
+from jflex.core.numerics import abs2, adjoint_of, at_precision, like, times
+from jflex.core.shapes import check_shape
 from jflex.operators.linearity import Linearity, probe_linearity
 
 

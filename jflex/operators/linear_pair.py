@@ -12,8 +12,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from jflex._inputs import Shape
-from jflex._numerics import sum_of
+from jflex.core.inputs import Shape
+from jflex.core.numerics import sum_of
 
 Linear = Callable[[Array], Array]
 Family = Callable[[PyTree, Array], Array]  # (parameters, x), linear in x

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex._inputs import Shape, is_traced
-from jflex._numerics import signs
+from jflex.core.inputs import Shape, is_traced
+from jflex.core.numerics import signs
 
 Linearity = Literal["complex", "real input", "real"]
 

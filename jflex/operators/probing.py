@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex._inputs import Shape, is_traced, warn
-from jflex._mesh import varying
-from jflex._numerics import divide, inner, norm, normalise, signs
+from jflex.core.inputs import Shape, is_traced, warn
+from jflex.core.mesh import varying
+from jflex.core.numerics import divide, inner, norm, normalise, signs
 from jflex.operators.base import Operator, matched, result_dtype
-from jflex.operators.convolution import fast_size
+from jflex.operators.blur.convolution import fast_size
 from jflex.operators.linearity import TOLERANCE, run_now
 
 

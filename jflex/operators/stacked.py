@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape, is_traced
-from jflex._numerics import sum_of
+from jflex.core.inputs import Shape, is_traced
+from jflex.core.numerics import sum_of
+from jflex.operators.adapters.convert import as_operator
 from jflex.operators.base import Operator
-from jflex.operators.convert import as_operator
 from jflex.operators.linearity import Linearity
 
 

@@ -9,8 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape, as_nonnegative, broadcasts, is_traced, trainable
-from jflex._numerics import divide, eps, like, norm, real_dtype, times
+from jflex.core.inputs import Shape, as_nonnegative, broadcasts, is_traced, trainable
+from jflex.core.numerics import divide, eps, like, norm, real_dtype, times
 from jflex.priors.transforms import AbstractTransform, as_transform
 from jflex.priors.transforms.joined import Joined, pieces_of, shapes_of
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import (
+from jflex.core.inputs import (
     Axes,
     Shape,
     as_array,
@@ -22,7 +22,7 @@ from jflex._inputs import (
     numpy_for,
     trainable,
 )
-from jflex._numerics import abs2, like, reciprocal, times
+from jflex.core.numerics import abs2, like, reciprocal, times
 from jflex.priors.base import Prior, WeightContext
 from jflex.priors.transforms.responses import HUE_RESPONSES, Responses
 

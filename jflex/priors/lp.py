@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import (
+from jflex.core.inputs import (
     as_nonnegative,
     as_numbers,
     broadcasts,
@@ -16,7 +16,7 @@ from jflex._inputs import (
     is_traced,
     trainable,
 )
-from jflex._numerics import like, power
+from jflex.core.numerics import like, power
 from jflex.priors.base import Multiple, Prior, WeightContext
 from jflex.priors.power import SMOOTHING, PowerPrior
 from jflex.priors.shrinkage import shrink_within

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._inputs import Shape
+from jflex.core.inputs import Shape
 from jflex.priors.base import Multiple, Prior
 
 

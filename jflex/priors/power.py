@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex._inputs import (
+from jflex.core.inputs import (
     as_nonnegative,
     as_number,
     as_numbers,
     is_traced,
     trainable,
 )
-from jflex._numerics import abs2, divide, eps, like, norm, power, square_root, times
+from jflex.core.numerics import abs2, divide, eps, like, norm, power, square_root, times
 from jflex.priors.base import Multiple, Prior, WeightContext
 from jflex.priors.shrinkage import shrink
 from jflex.priors.transforms import AbstractTransform, as_transform

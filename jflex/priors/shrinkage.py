@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._batching import anywhere
-from jflex._numerics import divide
+from jflex.core.batching import anywhere
+from jflex.core.numerics import divide
 
 _NEWTON_STEPS = 30
 

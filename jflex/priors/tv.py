@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Axes, as_count
-from jflex._numerics import sum_of
+from jflex.core.inputs import Axes, as_count
+from jflex.core.numerics import sum_of
 from jflex.priors.power import PowerPrior, as_power
 from jflex.priors.transforms.differences import Gradient, Hessian
 

@@ -10,8 +10,8 @@ import pywt
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Axes, Shape, as_array, as_axes, as_count, as_shape
-from jflex._numerics import adjoint_of, divide, eps, like, on_parts
+from jflex.core.inputs import Axes, Shape, as_array, as_axes, as_count, as_shape
+from jflex.core.numerics import adjoint_of, divide, eps, like, on_parts
 from jflex.priors import filter_bank
 from jflex.priors.transforms.base import AbstractTransform, image_axes
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._problem import Problem
 from jflex.krylov.projected import Projected
+from jflex.posing.problem import Problem
 from jflex.rules.stopping import SmallChange, StoppingRule
 
 

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jflex._inputs import as_nonnegative, as_positive
-from jflex._numerics import divide, eps, like, norm
-from jflex._problem import Problem
+from jflex.core.inputs import as_nonnegative, as_positive
+from jflex.core.numerics import divide, eps, like, norm
 from jflex.krylov.projected import Projected
+from jflex.posing.problem import Problem
 from jflex.rules.base import MethodTraits, Rule
 from jflex.rules.steady import steadied
 from jflex.rules.stopping import SmallResidual, StoppingRule

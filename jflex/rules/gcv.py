@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide
-from jflex._problem import Problem
+from jflex.core.numerics import divide
 from jflex.krylov.projected import Projected
+from jflex.posing.problem import Problem
 from jflex.rules.base import MethodTraits, Rule
 from jflex.rules.steady import Steady, steadied
 

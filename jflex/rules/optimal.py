@@ -2,9 +2,9 @@
 
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jflex._inputs import as_array
-from jflex._problem import Problem
+from jflex.core.inputs import as_array
 from jflex.krylov.projected import Projected
+from jflex.posing.problem import Problem
 from jflex.rules.base import MethodTraits, Rule
 from jflex.rules.steady import steadied
 

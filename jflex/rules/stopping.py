@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import as_count, as_nonnegative
-from jflex._numerics import eps
-from jflex._solution import History
+from jflex.core.inputs import as_count, as_nonnegative
+from jflex.core.numerics import eps
+from jflex.core.solution import History
 
 
 class StopContext(eqx.Module):

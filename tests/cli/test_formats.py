@@ -11,7 +11,7 @@ from astropy.io import fits
 from PIL import Image, ImageOps
 
 from jflex.cli.picture import Storage
-from jflex.pictures.defaults import with_defaults
+from jflex.imaging.pictures.defaults import with_defaults
 
 
 def noise(*shape, dtype="u2"):

@@ -8,14 +8,14 @@ import pytest
 from helpers import run_python
 
 import jflex
-from jflex import _solution
+from jflex.core import solution
 from jflex.loop import memory
 
 
 @pytest.mark.slow
 def test_all_that_is_printed_is_ascii():
     assert "nothing to tune" in run_python("-m", "jflex", "--help", PYTHONIOENCODING="ascii")
-    assert all(message.isascii() for message in _solution._MESSAGES.values())
+    assert all(message.isascii() for message in solution._MESSAGES.values())
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def test_the_penalty_of_pictures_volumes_and_grey_in_colour(dtype):
 @pytest.mark.parametrize("shape", [(8, 9), (8, 9, 3), (8, 9, 4), (2, 8, 9)])
 @pytest.mark.parametrize("kind", ["alone", "with TV"])
 def test_the_solver_is_given_the_slope_of_the_penalty(shape, kind):
-    prior = SMALL if kind == "alone" else jflex.pictures.prior.ExpertsAndTV()
+    prior = SMALL if kind == "alone" else jflex.imaging.pictures.prior.ExpertsAndTV()
     x = jnp.asarray(random(shape))
     prior = prior.scaled_to(lambda: x)
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._mesh import varying
-from jflex._numerics import divide, like, reciprocal
-from jflex._problem import Problem, root_weights
+from jflex.core.mesh import varying
+from jflex.core.numerics import divide, like, reciprocal
+from jflex.posing.problem import Problem, root_weights
 
 # The steps between updates of weights that majorise the loss. Old ones still give a descent step,
 # and an update costs a fifth of a step.

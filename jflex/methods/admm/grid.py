@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._inputs import Shape
-from jflex._numerics import abs2, eps, frequencies_of, like
-from jflex._problem import Problem
+from jflex.core.inputs import Shape
+from jflex.core.numerics import abs2, eps, frequencies_of, like
+from jflex.posing.problem import Problem
 from jflex.priors.transforms import AbstractTransform
 
 

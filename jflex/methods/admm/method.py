@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._batching import anywhere
-from jflex._mesh import varying
-from jflex._numerics import divide, eps, norm, square_root
-from jflex._problem import Problem, root_weights
+from jflex.core.batching import anywhere
+from jflex.core.mesh import varying
+from jflex.core.numerics import divide, eps, norm, square_root
 from jflex.methods.admm.fit_weights import FitWeights
 from jflex.methods.admm.grid import Grid, coupled_axes
 from jflex.methods.admm.penalties import penalties_for, stiffened
 from jflex.methods.admm.split import Split
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import data_as_image, first_lam
+from jflex.posing.problem import Problem, root_weights
 from jflex.priors.base import evaluate, transform_of
 from jflex.priors.parts import Parts, parts_of
 from jflex.rules.stopping import After, StoppingRule

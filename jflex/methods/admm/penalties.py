@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import abs2, divide, eps, like, norm
+from jflex.core.numerics import abs2, divide, eps, like, norm
 from jflex.methods.admm.grid import Grid
 from jflex.methods.admm.split import Split
 

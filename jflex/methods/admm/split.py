@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import reciprocal
+from jflex.core.numerics import reciprocal
 
 
 class Split(NamedTuple):

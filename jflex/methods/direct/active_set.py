@@ -13,8 +13,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jflex._mesh import varying
-from jflex._numerics import divide, eps, like, matmul
+from jflex.core.mesh import varying
+from jflex.core.numerics import divide, eps, like, matmul
 
 # In rounding units: a ridge that keeps every face's triangle invertible, and the singular value
 # below which a face counts as singular.

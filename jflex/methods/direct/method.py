@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex._numerics import divide, join_parts, like, matmul, norm, split_parts, square_root
-from jflex._problem import Problem
+from jflex.core.numerics import divide, join_parts, like, matmul, norm, split_parts, square_root
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import first_lam
 from jflex.methods.direct.active_set import Boxed, Face, factorised_face, minimise
+from jflex.operators.adapters.matrices import holds_dense
 from jflex.operators.base import Operator
-from jflex.operators.matrices import holds_dense
+from jflex.posing.problem import Problem
 from jflex.rules.stopping import Never, StoppingRule
 
 # At this many unknowns a pivot takes a few milliseconds, and its time grows as their cube.

@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._batching import anywhere, unless_alone
-from jflex._inputs import Shape
-from jflex._mesh import varying
-from jflex._numerics import eps, inner, join_parts, like, matmul, norm, split_parts, times
-from jflex._problem import Problem
-from jflex._solution import Decomposition
+from jflex.core.batching import anywhere, unless_alone
+from jflex.core.inputs import Shape
+from jflex.core.mesh import varying
+from jflex.core.numerics import eps, inner, join_parts, like, matmul, norm, split_parts, times
+from jflex.core.solution import Decomposition
 from jflex.krylov.basis import Basis, Stack, factorised
 from jflex.krylov.growing import GrowingQR
 from jflex.krylov.processes import Arnoldi, GolubKahan, Product
@@ -38,6 +37,7 @@ from jflex.methods.common import (
     target_of,
 )
 from jflex.methods.preconditioner import Preconditioner, first_state, preconditioned
+from jflex.posing.problem import Problem
 from jflex.priors.base import evaluate
 
 Affine = tuple[Array, Array]  # (M, d), standing for y ↦ My − d

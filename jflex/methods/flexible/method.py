@@ -5,15 +5,15 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
-from jflex._inputs import as_choice, as_count
-from jflex._problem import Problem
-from jflex._solution import Decomposition
+from jflex.core.inputs import as_choice, as_count
+from jflex.core.solution import Decomposition
 from jflex.krylov.restart import KEPT
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import require_inverse
 from jflex.methods.flexible.hybrid import ArnoldiHybrid, Hybrid, NormalHybrid
 from jflex.methods.flexible.reweighted import ReweightedHybrid
 from jflex.methods.preconditioner import Preconditioner, as_preconditioner
+from jflex.posing.problem import Problem
 from jflex.rules.stopping import StoppingRule
 
 

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._numerics import divide, like, normalise
-from jflex._problem import Problem
-from jflex._solution import Decomposition
+from jflex.core.numerics import divide, like, normalise
+from jflex.core.solution import Decomposition
 from jflex.krylov.basis import factorised
 from jflex.methods.base import Iterate
 from jflex.methods.carried import Carried
@@ -22,6 +21,7 @@ from jflex.methods.mmgks.majorant import Gradient, Majorant
 from jflex.methods.mmgks.method import Majorising, State
 from jflex.methods.objective import Objective
 from jflex.methods.preconditioner import Preconditioner, first_state, preconditioned
+from jflex.posing.problem import Problem
 from jflex.priors.power import sharpened
 
 _MOST_DIRECTIONS = 8  # more save no products, and a step's work grows as their square

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._inputs import Shape
-from jflex._mesh import Devices
-from jflex._numerics import divide, frequencies_of, like, reciprocal, times, typical
+from jflex.core.inputs import Shape
+from jflex.core.mesh import Devices
+from jflex.core.numerics import divide, frequencies_of, like, reciprocal, times, typical
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
-from jflex.operators.blur import MOST_CHANNELS
+from jflex.operators.blur.uniform import MOST_CHANNELS
 
 
 class Circulant(eqx.Module):

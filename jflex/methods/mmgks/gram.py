@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jflex._numerics import divide, dots, eps, like, matmul, reciprocal, square_root, times
+from jflex.core.numerics import divide, dots, eps, like, matmul, reciprocal, square_root, times
 from jflex.krylov.tikhonov import Tikhonov
 
 

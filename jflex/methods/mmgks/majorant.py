@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import divide, like, norm, normalise, square_root, times
+from jflex.core.numerics import divide, like, norm, normalise, square_root, times
 from jflex.methods.carried import Carried
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.mmgks.circulant import Circulant

@@ -6,9 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex._inputs import as_count
-from jflex._numerics import like, norm, times
-from jflex._problem import Problem
+from jflex.core.inputs import as_count
+from jflex.core.numerics import like, norm, times
 from jflex.methods.base import Iterate, Minimiser, certified
 from jflex.methods.carried import Carried
 from jflex.methods.common import (
@@ -24,6 +23,7 @@ from jflex.methods.mmgks.projection import for_rule, project, project_probe
 from jflex.methods.mmgks.safeguard import advance
 from jflex.methods.mmgks.subspace import Subspace
 from jflex.methods.objective import NullSpace, Objective
+from jflex.posing.problem import Problem
 from jflex.rules.stopping import SmallChange, StoppingRule
 
 

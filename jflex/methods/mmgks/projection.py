@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import (
+from jflex.core.numerics import (
     divide,
     dots,
     eps,

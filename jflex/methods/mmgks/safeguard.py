@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import abs2, divide, inner, norm, times
+from jflex.core.numerics import abs2, divide, inner, norm, times
 from jflex.methods.carried import Carried, combination
 from jflex.methods.mmgks.majorant import Majorant
 from jflex.methods.mmgks.projection import Projection

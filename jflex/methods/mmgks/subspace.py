@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex._numerics import divide, inner, matmul, norm
+from jflex.core.numerics import divide, inner, matmul, norm
 from jflex.methods.carried import Carried, combination
 
 _MOST_DRIFT = 300  # rounding units

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape, resolve_axes
-from jflex._numerics import abs2, signs
+from jflex.core.inputs import Shape, resolve_axes
+from jflex.core.numerics import abs2, signs
 from jflex.operators.base import ComplexLinear
 from jflex.priors.transforms.null_space import Projection, find_null_space
 

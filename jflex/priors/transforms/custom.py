@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape, as_array, as_shape
-from jflex._numerics import adjoint_of
+from jflex.core.inputs import Shape, as_array, as_shape
+from jflex.core.numerics import adjoint_of
+from jflex.operators.adapters.functions import call_linear, trace_linear
 from jflex.operators.base import result_dtype
-from jflex.operators.functions import call_linear, trace_linear
 from jflex.operators.linearity import TOLERANCE
 from jflex.operators.probing import measured, probe, relative_gap, require_linear
 from jflex.priors.transforms.base import AbstractTransform

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Axes, Shape, as_array, as_axes, resolve_axes
-from jflex._numerics import on_parts
+from jflex.core.inputs import Axes, Shape, as_array, as_axes, resolve_axes
+from jflex.core.numerics import on_parts
 from jflex.priors.transforms.base import AbstractTransform
 
 

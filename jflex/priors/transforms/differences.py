@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Axes, Shape, as_array, as_axes, as_numbers, trainable
-from jflex._numerics import like, sum_of, times, typical
+from jflex.core.inputs import Axes, Shape, as_array, as_axes, as_numbers, trainable
+from jflex.core.numerics import like, sum_of, times, typical
 from jflex.priors.transforms.base import AbstractTransform, image_axes
 from jflex.priors.transforms.null_space import Mean, Plane, Projection
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex._inputs import Shape
-from jflex._numerics import sum_of, typical
+from jflex.core.inputs import Shape
+from jflex.core.numerics import sum_of, typical
 from jflex.priors.transforms.base import AbstractTransform
 from jflex.priors.transforms.null_space import Mean, Projection
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex._inputs import Shape
-from jflex._numerics import divide, eps, matmul, norm, signs, times
+from jflex.core.inputs import Shape
+from jflex.core.numerics import divide, eps, matmul, norm, signs, times
 
 Projection = Callable[[Array], Array]  # also a pytree
 

@@ -10,10 +10,10 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
-from jflex._inputs import Shape, as_array, resolve_axes
-from jflex._mesh import varying
-from jflex._numerics import adjoint_of, eps, like, matmul, on_parts, sum_of
-from jflex.operators.convolution import margins_of
+from jflex.core.inputs import Shape, as_array, resolve_axes
+from jflex.core.mesh import varying
+from jflex.core.numerics import adjoint_of, eps, like, matmul, on_parts, sum_of
+from jflex.operators.blur.convolution import margins_of
 from jflex.priors.transforms.base import AbstractTransform
 from jflex.priors.transforms.differences import Gradient
 from jflex.priors.transforms.null_space import Mean, Projection

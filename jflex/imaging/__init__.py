@@ -1,0 +1,1 @@
+"""`deblur` and the tools for PSFs, which are clients of `solve`."""

@@ -1,0 +1,92 @@
+"""A periodic grid with the picture in its middle, on which pictures share a compiled solve.
+
+Canvases come in few sizes. The picture's own size and the PSF's are then only zeros in arrays:
+outside the frame the data have weight 0, which is what an unknown boundary means.
+"""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex.core.inputs import Shape, numpy_for
+from jflex.operators.base import ComplexLinear
+from jflex.operators.blur.convolution import extend_from_frame
+from jflex.operators.blur.uniform import FAULTS_OF_A_PICTURE, Blur
+
+# A PSF up to this size stays as it is. Padded, it would seem to reach across the bands that the
+# search for λ holds out.
+_SMALL_PSF = 3
+
+
+def canvas_side(least: int, ndim: int) -> int:
+    """The side of a canvas: the next of five sizes to each doubling that have fast FFTs. Small
+    pictures take far longer to compile than to solve, so their sizes are further apart."""
+    unit = max(2 ** (least.bit_length() - 4), 32 if ndim < 3 else 8)
+    return unit * next(n for n in (*range(1, 11), 12, 14, 16) if n * unit >= least)
+
+
+def _least_side(frame: int, psf: int, ndim: int) -> int:
+    """The least side of a canvas: the frame, and the scene that the PSF reaches on both sides.
+
+    A microscope's PSF may be as large as the stack, and a full margin would then take ten times its
+    volume. So in a volume opposite faces share up to half of their margin. Light that wraps around
+    then comes only from the PSF's faint tails.
+    """
+    margin = psf - 1 if ndim < 3 else min(psf - 1, max(psf // 2, frame // 4))
+    return max(frame + margin, psf)
+
+
+class Canvas(ComplexLinear):
+    """A periodic blur, of whose x only the `frame` is of interest."""
+
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+    blur: Blur
+    frame: Array
+
+    compiles_quickly: ClassVar[bool] = True  # see `loop/compile.py`
+
+    @classmethod
+    def around(cls, blur: Blur) -> Self:
+        """For a blur with an unknown boundary."""
+        shape, sides, ndim = list(blur.out_shape), [], len(blur.axes)
+        for axis, size in zip(blur.axes, blur.psf.shape, strict=True):
+            if blur.in_shape[axis] > 1:
+                shape[axis] = canvas_side(_least_side(shape[axis], size, ndim), ndim)
+            sides.append(shape[axis] if size > _SMALL_PSF else size)
+        margins = [
+            (n // 2 - k // 2, (n - 1) // 2 - (k - 1) // 2)
+            for n, k in zip(sides, blur.psf.shape, strict=True)
+        ]
+        psf = numpy_for(blur.psf).pad(blur.psf, margins)
+        periodic = Blur(psf, shape, boundary="periodic", axes=blur.axes)
+        frame: Any = np.ones(blur.out_shape, bool)
+        frame = extend_from_frame(frame, periodic.in_shape, "constant")
+        return cls(periodic.in_shape, periodic.out_shape, periodic, frame)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self.blur(x)
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self.blur.adjoint(y)
+
+    def region_of_interest(self, x: Array) -> Array:
+        return jnp.where(self.frame, x, 0)
+
+    def gram_diagonal(self, weights: Array) -> Array | None:
+        return self.blur.gram_diagonal(weights)
+
+    def gram_spectrum(self) -> Array | None:
+        return self.blur.gram_spectrum()
+
+    def convolution_kernel(self) -> Array:
+        return self.blur.convolution_kernel()
+
+    def periodic_kernel(self) -> Array | None:
+        return self.blur.periodic_kernel()
+
+    def likely_faults(self) -> tuple[str, ...]:
+        return FAULTS_OF_A_PICTURE

@@ -1,0 +1,59 @@
+"""What can be seen in a picture before solving: which pixels to trust, and where to start."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from jflex.core.inputs import Shape, numpy_for
+
+_READ_NOISE = 0.02  # the light, as a share of white, whose shot noise is like a camera's own
+
+
+class Survey(NamedTuple):
+    weights: Array
+    smoothed: Array  # the picture, with its holes filled and its isolated specks removed
+    flat: Array  # the channels that hold one value, such as an opaque alpha
+
+
+def survey(image: Array, given: Array | None, axes: Shape, find_clipped: bool) -> Survey:
+    """Look at each channel of an image, which lies along `axes` and has the weights `given`."""
+    xp = numpy_for(image, given)
+    usable = xp.isfinite(image) if given is None else xp.isfinite(image) & (given > 0)
+    known = xp.where(usable, image, 0)
+    count = xp.maximum(usable.sum(axes, keepdims=True), 1).astype(image.dtype)
+    x = xp.where(usable, known, known.sum(axes, keepdims=True) / count)
+
+    level = xp.where(usable, known.real, -np.inf)
+    top = usable & (level == level.max(axes, keepdims=True))
+    flat = (top == usable).all(axes, keepdims=True) & usable.any(axes, keepdims=True)
+    flat &= not np.iscomplexobj(image)
+    # A flat channel needs no solve, and its perfect fit would pass for an absence of noise.
+    usable &= ~flat | flat.all()
+    if find_clipped:
+        usable &= ~(top & (_piled_up(level, top, axes) & ~flat))
+    weights = usable if given is None else xp.where(usable, given, 0)
+    return Survey(weights, x if np.iscomplexobj(x) else _despeckled(x, axes), flat)
+
+
+def shot_weights(seen: Survey) -> Array:
+    """Weights for a photograph's light, whose variance grows with it. That of white is near 1."""
+    xp = numpy_for(seen)
+    return xp.where(seen.weights, seen.weights / (xp.maximum(seen.smoothed, 0) + _READ_NOISE), 0)
+
+
+def _piled_up(level: Array, top: Array, axes: Shape) -> Array:
+    """Whether the highest value is far more common than the next, as only clipping makes it."""
+    below = numpy_for(level).where(top, -np.inf, level)
+    runners_up = (below == below.max(axes, keepdims=True)).sum(axes, keepdims=True)
+    return top.sum(axes, keepdims=True) > 2 * runners_up + 2
+
+
+def _despeckled(x: Array, axes: Shape) -> Array:
+    """The median of three neighbours along each axis in turn, which needs no sorting."""
+    xp = numpy_for(x)
+    for axis in axes:
+        padded = xp.pad(x, [(int(i == axis),) * 2 for i in range(x.ndim)], "reflect")
+        a, c = (padded[(slice(None),) * axis + (slice(i, i + x.shape[axis]),)] for i in (0, 2))
+        x = xp.minimum(xp.maximum(x, xp.minimum(a, c)), xp.maximum(a, c))
+    return x

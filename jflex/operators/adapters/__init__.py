@@ -1,0 +1,1 @@
+"""Matrices, functions and other libraries' operators."""

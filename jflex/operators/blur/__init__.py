@@ -1,0 +1,1 @@
+"""Convolutions, and blurs that vary across the field."""

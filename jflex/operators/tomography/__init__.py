@@ -1,0 +1,1 @@
+"""Parallel, fan and cone beams."""

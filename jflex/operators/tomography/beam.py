@@ -1,0 +1,181 @@
+"""What the beams of tomography share."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex.core.inputs import (
+    Shape,
+    as_count,
+    as_number,
+    as_numbers,
+    as_positive,
+    as_shape,
+    is_traced,
+    warn,
+)
+from jflex.core.mesh import varying
+from jflex.core.numerics import adjoint_of, at_precision, on_parts
+from jflex.operators.base import ComplexLinear
+from jflex.operators.linear_pair import Family, apply_family
+from jflex.operators.probing import impulse_spectrum
+from jflex.operators.tomography.checks import look_like_degrees, warn_of_counts
+from jflex.operators.tomography.rays import Geometry
+
+FAULTS = (
+    "if the rotation axis falls on another detector, correct center",
+    "if the object is wider than the image or the detector, pass a larger shape",
+    "if the angles run the other way or are not in radians, correct angles",
+    "if b is the intensity that came through, pass -np.log(b / flat)",
+)
+
+
+class Beam(ComplexLinear):
+    """Exact ray lengths through unit pixels, for an image or for each slice of a volume."""
+
+    angles: Array
+    center: Array
+    spacing: float = eqx.field(static=True)
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+    origin: Array | None
+
+    sums_along_rays: ClassVar[bool] = True  # see `validation/bias.py`
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"origin": None} | state)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self._along_rays(False, self._input(x))
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self._along_rays(True, self._output(y))
+
+    def gram_spectrum(self) -> Array:
+        spectrum = spectrum_of(at_precision(self._geometry(), jnp.asarray(self.angles).dtype))
+        return spectrum.reshape((1,) * (len(self.in_shape) - 2) + spectrum.shape)
+
+    def check_data(self, b: np.ndarray) -> None:
+        warn_of_counts(b, type(self).__name__)
+
+    def unmeasured(self, b: np.ndarray) -> np.ndarray:
+        # An object that shows in one view shows in all.
+        seen: Any = (abs(b) > 0).any(axis=-1, keepdims=True)
+        return ~seen & seen.any(axis=-2, keepdims=True)
+
+    def likely_faults(self) -> tuple[str, ...]:
+        return FAULTS
+
+    @abc.abstractmethod
+    def _geometry(self) -> Geometry:
+        """Where the rays of one slice run."""
+
+    @eqx.filter_jit
+    def _along_rays(self, back: bool, x: Array) -> Array:
+        geometry = at_precision(self._geometry(), x.dtype)
+        return on_parts(functools.partial(_product, back, geometry), x)
+
+    def _set_image(self, shape: Any, angles: Any, spacing: Any, origin: Any) -> None:
+        self.in_shape = as_shape("shape", shape)
+        if len(self.in_shape) not in (2, 3):
+            raise ValueError(
+                "shape must be (height, width) or (slices, height, width), but is "
+                f"{self.in_shape}. For a batch of volumes, use jax.vmap."
+            )
+        self.angles = as_angles(angles)
+        if doubt := in_degrees(self.angles):
+            warn(doubt)
+        if is_traced(spacing):
+            raise TypeError("spacing sets array sizes, so it cannot be traced. Pass a float.")
+        self.spacing = float(as_positive("spacing", spacing))
+        if origin is not None:
+            origin = as_numbers("origin", origin, lambda v: v == v, "a position in pixels")
+            if origin.shape != (2,):
+                raise ValueError(
+                    f"origin has shape {origin.shape}. Give the axis as (row, column)."
+                )
+        self.origin = origin
+
+    def _set_detector(self, detectors: Any, center: Any, shadow: Callable[[], float]) -> None:
+        """`shadow` gives the width that the default detector must cover."""
+        if detectors is None:
+            detectors = math.ceil(shadow() / self.spacing)
+            detectors += (detectors - self.in_shape[-1]) % 2  # at θ = 0, rays meet pixel centres
+        self.out_shape = (*self.in_shape[:-2], len(self.angles), as_count("detectors", detectors))
+        center = (self.out_shape[-1] - 1) / 2 if center is None else center
+        self.center = as_number("center", center, lambda c: c == c, "a detector position")
+
+    def _radius(self) -> float:
+        """How far the image reaches from the axis. A traced origin counts as the middle."""
+        size = np.array(self.in_shape[-2:])
+        middle = self.origin is None or is_traced(self.origin)
+        return math.hypot(*(size / 2 + (0 if middle else np.abs(self.origin - (size - 1) / 2))))
+
+    def _layout(self) -> dict[str, Any]:
+        """The fields that every `Geometry` has."""
+        return {
+            "angles": self.angles,
+            "center": self.center,
+            "origin": self.origin,
+            "shape": self.in_shape[-2:],
+            "detectors": self.out_shape[-1],
+            "spacing": self.spacing,
+        }
+
+
+def spectrum_of(geometry: Geometry) -> Array:
+    """`gram_spectrum` for one slice."""
+    return impulse_spectrum(
+        lambda x: _product(True, geometry, _product(False, geometry, x)),
+        geometry.shape,
+        geometry.angles.dtype,
+    )
+
+
+def _product(back: bool, geometry: Geometry, x: Array) -> Array:
+    families = (_backproject, _project, _transposed) if back else (_project, _backproject, _project)
+    return apply_family(*families, *varying((geometry, x)))
+
+
+def _by_slices(fn: Family) -> Family:
+    """Slices go last, so that they share the work on each ray and lie together in memory."""
+
+    def mapped(geometry: Geometry, x: Array) -> Array:
+        if x.ndim == 2:
+            return fn(geometry, x[..., None])[..., 0]
+        return jnp.moveaxis(fn(geometry, jnp.moveaxis(x, 0, -1)), -1, 0)
+
+    return mapped
+
+
+_project = _by_slices(lambda geometry, x: geometry.project(x))
+_backproject = _by_slices(lambda geometry, y: geometry.backproject(y))
+
+
+def _transposed(geometry: Geometry, y: Array) -> Array:
+    """`_backproject` as JAX derives it, which is slow but has a derivative in the geometry."""
+    return adjoint_of(functools.partial(_project, geometry), (*y.shape[:-2], *geometry.shape), y)
+
+
+def as_angles(angles: ArrayLike) -> Array:
+    angles = as_numbers("angles", angles, lambda a: a == a, "in radians")
+    if angles.size == 0 or angles.size != max(angles.shape, default=1):
+        raise ValueError(f"angles has shape {angles.shape}. Give a list of one or more angles.")
+    return angles.ravel()
+
+
+def in_degrees(angles: Array) -> str:
+    """What to tell a caller whose angles look like degrees; or else nothing."""
+    if is_traced(angles) or not look_like_degrees(np.asarray(angles)):
+        return ""
+    return (
+        f"angles reaches {np.abs(angles).max():g}, which looks like degrees, but radians are "
+        "wanted. Pass np.deg2rad(angles); or, if they are radians, angles % (2 * np.pi)."
+    )

@@ -1,0 +1,206 @@
+"""Cone-beam tomography."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex.core.inputs import Shape, as_count, as_numbers, as_shape, is_traced
+from jflex.core.mesh import varying
+from jflex.core.numerics import adjoint_of, at_precision, like, on_parts
+from jflex.operators.base import ComplexLinear
+from jflex.operators.linear_pair import apply_family
+from jflex.operators.tomography import cone_ring
+from jflex.operators.tomography.beam import FAULTS, as_angles, in_degrees, spectrum_of
+from jflex.operators.tomography.checks import warn_of_counts, warn_of_swapped_axes
+from jflex.operators.tomography.cone_rays import Cone
+from jflex.operators.tomography.fan_beam import WRONG_UNITS, FanBeam
+from jflex.operators.tomography.rays import Fan
+
+
+class ConeBeam(ComplexLinear):
+    """The views of a volume from a point source and a flat, upright detector, on a circle or a
+    helix. It stores no matrix.
+
+    Lengths are in voxels. Seen from above it is `FanBeam`, and the plane of the source is exactly
+    that. Between slices the volume is interpolated linearly, and outside it is zero. The output has
+    shape (angles, rows, columns), and rows run in the same direction as slices. Gradients reach
+    `angles`, `center`, `origin`, `heights` and both distances too.
+
+    Args:
+        shape: The volume's (slices, height, width). The slices lie across the rotation axis.
+        angles: The angles θ, in radians, in any order.
+        source_distance: From the source to the axis. The source must stay outside the volume.
+        detector_distance: From the axis to the detector.
+        detectors: The detector's (rows, columns). The default covers the volume's shadow.
+        spacing: The size of its pixels, on the detector itself: one number, or (between rows,
+            between columns). It is static.
+        center: The (row, column) that is hit by the ray which meets the axis at a right angle. The
+            default is the middle, (detectors − 1) / 2.
+        origin: The (row, column) of the rotation axis in a slice. The default is the middle.
+        heights: How far source and detector are from the middle of the volume, toward its later
+            slices: one number, or one for each angle, as in a helix. The default is zero.
+    """
+
+    angles: Array
+    source_distance: Array
+    detector_distance: Array
+    center: Array
+    origin: Array | None
+    heights: Array | None
+    spacing: tuple[float, ...] = eqx.field(static=True)
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+    sums_along_rays: ClassVar[bool] = True  # see `validation/bias.py`
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        angles: ArrayLike,
+        *,
+        source_distance: ArrayLike,
+        detector_distance: ArrayLike,
+        detectors: Sequence[int] | None = None,
+        spacing: float | Sequence[float] = 1.0,
+        center: ArrayLike | Sequence[Any] | None = None,
+        origin: ArrayLike | Sequence[Any] | None = None,
+        heights: ArrayLike | None = None,
+    ) -> None:
+        self.in_shape = as_shape("shape", shape)
+        if len(self.in_shape) != 3:
+            raise ValueError(
+                f"shape must be (slices, height, width), but is {self.in_shape}. For one slice, "
+                "use FanBeam; for a batch of volumes, use jax.vmap."
+            )
+        self.angles, self.spacing = as_angles(angles), _as_spacing(spacing)
+        self.heights = None if heights is None else _as_heights(heights, len(self.angles))
+        if (doubt := in_degrees(self.angles)) and not self._may_be_a_long_helix():
+            raise ValueError(doubt)
+
+        rows, columns = (None, None) if detectors is None else _as_pair("detectors", detectors)
+        distances = {"source_distance": source_distance, "detector_distance": detector_distance}
+        if detectors is None and any(map(is_traced, distances.values())):
+            raise TypeError(
+                "detectors has no default when a distance is traced, since it sets array sizes. "
+                "Pass detectors=projections.shape[1:]."
+            )
+        plane = FanBeam(
+            self.in_shape,
+            0,
+            **distances,
+            detectors=columns,
+            spacing=self.spacing[1],
+            origin=origin,
+        )
+        self.source_distance, self.origin = plane.source_distance, plane.origin
+        self.detector_distance = plane.detector_distance
+        rows = (
+            self._rows_of_shadow(plane._radius()) if rows is None else as_count("detectors", rows)
+        )
+        self.out_shape = len(self.angles), rows, plane.out_shape[-1]
+        center = np.subtract(self.out_shape[1:], 1) / 2 if center is None else center
+        self.center = as_numbers("center", center, lambda c: c == c, "a detector position")
+        _as_pair("center", self.center)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self._along_rays(False, self._input(x))
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self._along_rays(True, self._output(y))
+
+    def gram_spectrum(self) -> Array:
+        cone = at_precision(self._cone(), jnp.asarray(self.angles).dtype)
+        pitch = cone.spacing * cone.fan.source / (cone.fan.source + cone.fan.detector)
+        # The fan's, times the rays that cross a slice at the axis, on average over the views.
+        ends = cone.heights[:, None] + pitch * (
+            like(np.array([[0, cone.rows]]), pitch) - 0.5 - cone.center
+        )
+        seen = jnp.diff(jnp.clip(ends, -0.5, cone.slices - 0.5)).mean()
+        return spectrum_of(cone.fan)[None] * jnp.maximum(seen, 1) / (cone.slices * pitch)
+
+    def check_data(self, b: np.ndarray) -> None:
+        warn_of_counts(b, "ConeBeam")
+        if not self._is_helical():
+            warn_of_swapped_axes(b)
+
+    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
+        if self._is_helical():  # its first and last views may miss the object
+            return None
+        seen: Any = (abs(b) > 0).any(axis=(1, 2), keepdims=True)
+        return ~seen & seen.any()
+
+    def likely_faults(self) -> tuple[str, ...]:
+        return (
+            *FAULTS,
+            WRONG_UNITS,
+            "if the object runs past the first or last slice, give shape more slices",
+            "if b is not (angles, rows, columns), with rows across the axis, transpose it",
+        )
+
+    @eqx.filter_jit
+    def _along_rays(self, back: bool, x: Array) -> Array:
+        there = cone_ring.project
+        families = (
+            (cone_ring.backproject, there, _transposed)
+            if back
+            else (there, cone_ring.backproject, there)
+        )
+        cone = at_precision(self._cone(), x.dtype)
+        return on_parts(lambda x: apply_family(*families, *varying((cone, x))), x)
+
+    def _cone(self) -> Cone:
+        (slices, *shape), (_, rows, columns) = self.in_shape, self.out_shape
+        layout = self.angles, self.center[1], self.origin, tuple(shape), columns, self.spacing[1]
+        fan = Fan(*layout, self.source_distance, self.detector_distance)
+        heights = jnp.zeros_like(self.angles) if self.heights is None else self.heights
+        return Cone(fan, heights + (slices - 1) / 2, self.center[0], slices, rows, self.spacing[0])
+
+    def _rows_of_shadow(self, radius: float) -> int:
+        source, detector = float(self.source_distance), float(self.detector_distance)
+        slices = self.in_shape[0]
+        rows = math.ceil(slices * (source + detector) / (source - radius) / self.spacing[0])
+        return rows + (rows - slices) % 2  # so that the middle row and the middle slice are level
+
+    def _is_helical(self) -> bool:
+        return self.heights is not None and (is_traced(self.heights) or np.ptp(self.heights) > 0)
+
+    def _may_be_a_long_helix(self) -> bool:
+        """A helix in degrees would span half a turn or more, in steps of at least 0.1°."""
+        span = np.ptp(self.angles)
+        return self._is_helical() and bool(span < max(170, 0.09 * len(self.angles)))
+
+
+def _transposed(cone: Cone, y: Array) -> Array:
+    """The backprojection as JAX derives it, which is slow but has a derivative in the geometry."""
+    return adjoint_of(functools.partial(cone_ring.project, cone), (cone.slices, *cone.fan.shape), y)
+
+
+def _as_pair(name: str, value: Any) -> Any:
+    if np.shape(value) != (2,):
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}. Give two numbers: for rows, and then for columns."
+        )
+    return value
+
+
+def _as_spacing(spacing: Any) -> tuple[float, ...]:
+    spacing = as_numbers("spacing", spacing, lambda s: s > 0, "positive")
+    if is_traced(spacing):
+        raise TypeError("spacing sets array sizes, so it cannot be traced. Pass a float.")
+    return tuple(map(float, [spacing] * 2 if spacing.ndim == 0 else _as_pair("spacing", spacing)))
+
+
+def _as_heights(heights: Any, views: int) -> Array:
+    heights = as_numbers("heights", heights, lambda h: h == h, "in voxels").squeeze()
+    if heights.shape not in ((), (views,)):
+        raise ValueError(
+            f"heights has shape {heights.shape}, but there are {views} angles. Give one height for "
+            "each angle, or one for all."
+        )
+    return heights.reshape(-1).repeat(views // heights.size)

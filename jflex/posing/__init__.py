@@ -1,0 +1,1 @@
+"""From checked data to the `Problem` that methods and rules are given."""

@@ -1,0 +1,76 @@
+"""The rules that cross-validation hands to a solve."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jflex.krylov.projected import Projected
+from jflex.posing.problem import Problem
+from jflex.rules.base import Fixed, Rule, Validation
+from jflex.rules.discrepancy import excess
+from jflex.rules.stopping import SmallChange, StopContext, StoppingRule
+from jflex.search.verdict import symptom_of
+
+# A solve of at most this many steps is taken for an unrolled network. It is differentiated step by
+# step, and its fit is not judged, since it need not have converged.
+SHORT = 32
+
+
+class Requested(Rule):
+    """A request for cross-validation, with options that `HeldOut` does not offer."""
+
+    options: Validation
+
+    def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
+        raise NotImplementedError  # a solve takes the trials' rule in its place
+
+    def validation(self) -> Validation:
+        return self.options
+
+
+class Validated(Fixed):
+    """A λ that is on trial, or that the trials chose."""
+
+    tolerance: Array  # a change of x, over its contrast, that is small beside the uncertainty in λ
+
+    def is_estimate(self) -> bool:
+        return True
+
+    def default_stop(self) -> StoppingRule:
+        return SmallChange(self.tolerance)
+
+    def distrusts(self, problem: Problem, x: Array) -> Array:
+        return symptom_of(problem, x) if problem.max_steps > SHORT else jnp.array(False)
+
+
+class Stopped(Rule):
+    """The discrepancy principle at a relative `level`, or at the residual norm of the last `step`
+    if that is higher. With both at zero, λ stays zero."""
+
+    step: Array
+    level: Array
+
+    def init(self) -> PyTree:
+        return jnp.zeros(())
+
+    def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
+        aim = jnp.maximum(self.level * projected.data_norm, state)
+        floor = projected.residual_norm(jnp.zeros_like(aim))
+        return projected.root(excess, aim), jnp.where(projected.step == self.step, floor, state)
+
+    def waits(self, step: Array, floor: Array, data_norm: Array, state: PyTree) -> Array:
+        return (floor > jnp.maximum(self.level * data_norm, state)) & (step != self.step)
+
+    def default_stop(self) -> StoppingRule:
+        return Regularised(self.step)
+
+    def distrusts(self, problem: Problem, x: Array) -> Array:
+        return jnp.where(self.step < problem.max_steps, symptom_of(problem, x), 0)
+
+
+class Regularised(StoppingRule):
+    """Stop at the first λ above zero, or one step after this one."""
+
+    step: Array
+
+    def should_stop(self, context: StopContext) -> Array:
+        return (context.history.lam[context.step - 1] > 0) | (context.step > self.step)

@@ -1,0 +1,81 @@
+"""What both searches share: trials on part of the data, and their errors on the rest."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jflex.core.numerics import divide, like, norm, square_root, times
+from jflex.loop.phases import Phases
+from jflex.posing.problem import Problem
+from jflex.rules.base import Rule
+from jflex.search.folds import folds_of
+from jflex.search.race import Entry
+
+
+class Trials(Phases, abc.ABC):
+    """One trial for each fold, in which its validation data have weight 0; then the solve.
+
+    Errors come in arrays of shape (2, kinds): for each kind of validation data, the error on
+    them, and then the error on the training data that are like them.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.folds, self.scale = folds_of(problem), norm(problem.b)
+        self.trials = len(self.folds)
+        self.counts = like(self.folds, self.scale).sum(tuple(range(3, self.folds.ndim)))
+
+    @abc.abstractmethod
+    def rule(self, searching: Array, search: PyTree) -> Rule:
+        """The rule for λ: that of a trial if `searching`, and else the one that they chose."""
+
+    def entry(self, favourites: Array) -> Entry:
+        """What each trial's x of the least score brings to a race."""
+        predictions = divide(jax.vmap(self.predicted)(favourites), self.scale)
+        return Entry(jax.vmap(lambda x: self.problem.transform(x))(favourites), predictions)
+
+    def posed(self, phase: Any, search: PyTree) -> Problem:
+        searching = jnp.asarray(phase < self.trials)
+        problem = self.problem.weighted(
+            ~(searching & self.folds[self._index(phase), 0].any(axis=0))
+        )
+        return dataclasses.replace(problem, rule=self.rule(searching, search), searching=searching)
+
+    def concluded(self, search: PyTree) -> Problem:
+        return dataclasses.replace(self.problem, rule=self.rule(jnp.array(False), search))
+
+    def predicted(self, x: Array) -> Array:
+        return like(self.problem.A(x), self.problem.b)
+
+    def means(self, phase: Array, values: Array) -> Array:
+        """Of one value for each datum, in the shape of errors."""
+        masks = self.folds[self._index(phase)]
+        totals = jnp.where(masks, values[None, None], 0).sum(tuple(range(2, masks.ndim)))
+        return divide(totals, self.counts[self._index(phase)])
+
+    def errors(self, phase: Array, prediction: Array) -> Array:
+        """The mean absolute errors over ‖b‖, which a few wild data hardly change.
+
+        If the noise model expects outliers, square roots are averaged, which they change even
+        less. If it gives the variance of each datum, errors are in standard deviations.
+        """
+        noise, residual = self.problem.noise, jnp.abs(self.problem.b - prediction)
+        if noise is None:
+            return self.means(phase, divide(residual, self.scale))
+        if noise.majorises:
+            return self.means(phase, jnp.sqrt(divide(residual, self.scale))) ** 2
+        return self.means(
+            phase, times(square_root(self.problem.noise_weights(prediction)), residual)
+        )
+
+    def in_place_of(self, phase: Array, better: Array, new: Array, each: Array) -> Array:
+        """`each`, which has an entry for each trial, with `new` as this trial's if it is better."""
+        own = (jnp.arange(self.trials, dtype=jnp.int32) == phase) & better
+        return jnp.where(own.reshape(-1, *[1] * new.ndim), new[None], each)
+
+    def _index(self, phase: Any) -> Any:
+        return 0 if self.trials == 1 else jnp.minimum(phase, self.trials - 1)

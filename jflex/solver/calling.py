@@ -1,0 +1,106 @@
+"""Compile a solve once for each kind of problem, whatever its arguments hold."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jaxtyping import PyTree
+
+from jflex.core.inputs import is_traced, under_transformation
+from jflex.operators.adapters.host import has_hosts, lend
+from jflex.solver.sharding import call_with_automatic_sharding
+
+
+def call_compiled(solve: Callable[..., PyTree], *arguments: PyTree, **static: Any) -> PyTree:
+    """solve(*arguments, **static), under `jit`, and told whether it is `differentiable`."""
+    arguments = jax.tree.map(_for_jit, arguments)
+    static["differentiable"] = under_transformation()
+
+    def call(run: Callable[..., PyTree], arguments: PyTree) -> PyTree:
+        return call_with_automatic_sharding(functools.partial(run, solve, static), *arguments)
+
+    if not has_hosts(arguments):
+        quickly = not static["differentiable"] and getattr(arguments[0], "compiles_quickly", False)
+        with _caching_all():
+            return call(
+                _run_compiled_quickly if quickly and _can_hurry() else _run_compiled, arguments
+            )
+    if is_traced(jnp.zeros(()) + 0):  # the caller's own `jit` holds them, for as long as it lives
+        return call(
+            _run, jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
+        )
+    if any(map(is_traced, jax.tree.leaves(arguments))):  # a reverse pass may come at any time
+        return call(_run_compiled, arguments)
+    with lend(arguments) as lent:
+        return jax.block_until_ready(call(_run_compiled, lent))
+
+
+def _run(solve: Callable[..., PyTree], static: dict[str, Any], *arguments: PyTree) -> PyTree:
+    arguments = jax.tree.map(lambda a: a.value if isinstance(a, _Snapshot) else a, arguments)
+    return solve(*arguments, **static)
+
+
+_run_compiled = eqx.filter_jit(_run)
+# XLA's older code generator compiles in a third less time, and its code for a blur is nearly as
+# fast. Its code for a CT projector is far slower, so an operator must ask for it.
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_run_compiled_quickly = eqx.filter_jit(_run, compiler_options=_QUICKLY)  # type: ignore[call-overload]
+
+
+@functools.cache
+def _can_hurry() -> bool:
+    """Whether this is an XLA whose older code generator has been measured."""
+    return jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.")
+
+
+@contextlib.contextmanager
+def _caching_all() -> Iterator[None]:
+    """Have JAX's disk cache, if there is one, keep a solve even if it compiled in under a second,
+    which is JAX's default threshold. One that the user has changed is left alone."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    config: Any = jax.config
+    lowered = bool(config.jax_compilation_cache_dir) and getattr(config, name) == 1
+    if lowered:
+        jax.config.update(name, 0)
+    try:
+        yield
+    finally:
+        if lowered:
+            jax.config.update(name, 1.0)
+
+
+def _for_jit(leaf: Any) -> Any:
+    if isinstance(leaf, float):  # it would be static, and recompile at each new value
+        return np.asarray(leaf)
+    return leaf if eqx.is_array(leaf) or _hashable(leaf) else _Snapshot(leaf)
+
+
+def _hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+class _Snapshot:
+    """An object that cannot be hashed, compared by its identity and its present attributes."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        # Kept, so that no other object can take the id of one.
+        self.attributes = jax.tree.leaves(getattr(value, "__dict__", {}))
+        parts = (part if _hashable(part) else id(part) for part in self.attributes)
+        self.key: Hashable = (id(value), *parts)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Snapshot) and other.key == self.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)

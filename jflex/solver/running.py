@@ -1,0 +1,137 @@
+"""Run a posed problem: with one method, with two in a race, or with a direct solve to finish."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jflex.core.closures import as_constant
+from jflex.core.mesh import varying
+from jflex.core.numerics import at_precision, eps, held_constant, norm
+from jflex.core.solution import Solution, Status
+from jflex.loop.implicit import attach_derivatives, require_minimiser
+from jflex.loop.phases import Phases
+from jflex.loop.run import Loop
+from jflex.methods.base import Method
+from jflex.methods.direct.method import Direct
+from jflex.posing.problem import Problem
+from jflex.priors.lp import Lp
+from jflex.rules.base import Rule, Validation
+from jflex.rules.stopping import StoppingRule
+from jflex.search.chosen import SHORT
+from jflex.search.continuation import Continuation
+from jflex.search.early_stopping import EarlyStopping
+from jflex.search.race import Entry
+
+
+class Outcome(NamedTuple):
+    """A solution, and what its message needs to know."""
+
+    solution: Solution
+    symptom: Array  # of a poor fit
+    minimised: Array  # whether the method was one that converges to the minimiser
+
+
+class Runner(NamedTuple):
+    """A problem, with the options of `solve` that say how to run it."""
+
+    problem: Problem
+    stop: StoppingRule | None  # None lets the method choose
+    gradient: str
+    keep_basis: bool
+    options: dict[str, Any]  # of the `Loop`
+
+    def run(self, method: Method) -> Outcome:
+        return self._run(method, None)[0]
+
+    def race(self, hybrid: Method, minimiser: Method) -> Outcome:
+        """The outcome of the method whose trials predict the held-out data better. The minimiser
+        costs more, so it runs second, and gives up once it has lost."""
+        first, trials, search = self._run(hybrid, None)
+        entry = held_constant(cast(EarlyStopping, trials).entry(search.best))
+        second, trials, search = self._run(minimiser, entry)
+        wins = cast(Continuation, trials).race(search).minimiser_wins()
+        return jax.tree.map(functools.partial(jnp.where, wins), second, first)
+
+    def finished(self, outcome: Outcome) -> Outcome:
+        """For a small dense ridge problem that a Krylov method has ended by itself: its outcome, or
+        the direct solution if rounding has kept that method from the minimum."""
+        problem, old = self.problem, outcome.solution
+        prior, start = Lp(2, transform=problem.transform), jax.lax.stop_gradient(old.x)
+        ridge = dataclasses.replace(problem, prior=at_precision(prior, start.dtype), x0=start)
+        runner = self._replace(problem=ridge, options=self.options | {"progress": False})
+        new = runner.run(Direct(2)).solution
+
+        def size(x: Array, b: Array) -> Array:  # the root of the objective
+            rough = jnp.sqrt(old.lam) * norm(problem.transform(x))
+            return jax.lax.stop_gradient(norm(jnp.stack([norm(problem.A(x) - b), rough])))
+
+        excess = size(new.x - old.x, 0 * problem.b)
+        short = excess > 1e-3 * size(new.x, problem.b) + 16 * eps(excess) * norm(problem.b)
+        short &= (old.status == Status.CONVERGED) | (old.status == Status.BREAKDOWN)
+        last = short & (jnp.arange(1, problem.max_steps + 1, dtype=old.steps.dtype) >= old.steps)
+        history = jax.tree.map(functools.partial(jnp.where, last), new.history, old.history)
+        new = jax.tree.map(functools.partial(jnp.where, short), new, old)
+        return outcome._replace(solution=dataclasses.replace(new, steps=old.steps, history=history))
+
+    def _run(self, method: Method, rival: Entry | None) -> tuple[Outcome, Phases, PyTree]:
+        """The outcome, with the phases that led to it and what their search found."""
+        differentiable = self.problem.differentiable
+        phases, gradient = _planned(self.problem, method, self.gradient, rival)
+        if gradient == "implicit":
+            name = type(self.problem.rule).__name__
+            require_minimiser(method, phases.concluded(phases.first()[1]), name)
+        loop = Loop(method, phases, self.stop, **self.options)
+        implicit = differentiable and gradient == "implicit"
+        unrolled = differentiable and gradient == "unrolled"
+        solution, search = as_constant(lambda: loop.solve(self.keep_basis, unrolled), implicit)
+        problem = phases.concluded(search)
+        if implicit:
+            solution = attach_derivatives(method, problem, solution)
+        symptom = as_constant(lambda: problem.rule.distrusts(problem, solution.x), differentiable)
+        minimised = jnp.array(method.minimises is not None)
+        return Outcome(solution, symptom, minimised), phases, search
+
+
+def _planned(
+    problem: Problem, method: Method, gradient: str, rival: Entry | None
+) -> tuple[Phases, str]:
+    """The phases of the solve (any trials for λ, then the solve itself), and its kind of gradient,
+    with "auto" resolved."""
+    start = None
+    if problem.rule.validation() is None:
+        rule = at_precision(problem.rule.prepared_for(problem, method), problem.b.dtype)
+        problem, start = (
+            dataclasses.replace(problem, rule=varying(rule, problem.b)),
+            rule.starting_point(),
+        )
+    if start is not None:
+        start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
+        problem = dataclasses.replace(problem, x0=start, warm_start=True, cold=True)
+
+    options = problem.rule.validation()
+    if gradient == "auto":
+        resumes = start is not None or (options is not None and problem.max_steps > SHORT)
+        gradient = "implicit" if resumes and method.minimises else "unrolled"
+    if options is None:
+        return Phases(problem), gradient
+    # The steps of a trial are not differentiated, so an unrolled solve cannot build on them.
+    return _trials(problem, method, options, gradient == "implicit", rival), gradient
+
+
+def _trials(
+    problem: Problem, method: Method, options: Validation, resumes: bool, rival: Entry | None
+) -> Phases:
+    if method.minimises:
+        return Continuation(problem, method, options, resumes, rival)
+    return EarlyStopping(problem)
+
+
+def cross_validate(problem: Problem, method: Method, options: Validation) -> Rule:
+    """The rule that the trials choose, without the solve that would follow."""
+    phases = _trials(problem, method, options, False, None)
+    run = Loop(method, phases).after_trials()
+    return phases.concluded(phases.entered(run.phase, run.search)[1]).rule

@@ -1,0 +1,189 @@
+"""`solve`: check the arguments, and hand them to the compiled part."""
+
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jflex.core.findings import OfWildData
+from jflex.core.inputs import as_array, as_choice, as_count, as_nonnegative, is_traced
+from jflex.core.shapes import fit_shape
+from jflex.core.solution import Solution, Status, with_advice
+from jflex.methods.base import Method
+from jflex.methods.common import on_region
+from jflex.methods.flexible.method import is_flexible
+from jflex.noise.base import NoiseModel
+from jflex.operators.adapters.convert import operator_for
+from jflex.operators.base import Operator
+from jflex.posing.data import as_bounds, as_weights, check_data, unmask
+from jflex.priors.base import Prior
+from jflex.priors.lp import Lp
+from jflex.rules.base import Fixed, Rule
+from jflex.rules.stopping import Never, SmallResidual, StoppingRule
+from jflex.search.held_out import HeldOut
+from jflex.solver.calling import call_compiled
+from jflex.solver.choice import Known, hybrid_minimises, will_minimise
+from jflex.solver.compiled import solve_checked
+from jflex.solver.sharding import devices_sharing
+
+
+def solve(
+    A: Any,
+    b: ArrayLike,
+    *,
+    prior: Prior | None = None,
+    method: Method | None = None,
+    lam: ArrayLike | Rule | None = None,
+    stop: StoppingRule | str | None = "auto",
+    max_steps: int = 100,
+    x0: ArrayLike | None = None,
+    x_true: ArrayLike | None = None,
+    gradient: str = "auto",
+    keep_basis: bool = False,
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    noise: NoiseModel | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+) -> Solution:
+    """Recover x from b = Ax + e, by way of min ‖Ax − b‖² + λ‖Ψx‖ₚᵖ.
+
+    It compiles itself, and works inside `jit`, `vmap`, `scan` and `grad`. What `method=None`,
+    `lam=None` and `stop="auto"` choose may improve between releases; name a choice to pin it.
+
+    Args:
+        A: An operator, or anything that `as_operator` takes.
+        b: The data, in `A.out_shape`. Its precision is the precision of the solve.
+        prior: The penalty. None is `Lp(1)`.
+        method: None chooses. With `lam=None`, held-out data decide between the paper's hybrid,
+            `FLSQR()`, and the minimiser, `FLSQR(hybrid="W")`. With a number or another rule it is
+            `FLSQR()`, whose x is not the minimiser. Where the paper's hybrid cannot serve the
+            prior, noise or bounds, a small dense problem is solved directly, total variation
+            under a `Blur` by `ADMM()`, and any other by `MMGKS(memory=1)`.
+        lam: A number, a rule, or None for `HeldOut()`, which needs no knowledge of the noise.
+        stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
+            to take all `max_steps`.
+        max_steps: The most steps to take. A step is one product with A and one with Aᴴ.
+        x0: Where to start. The default is zero. Hybrids "I" and "R" penalise x − x0 and not
+            x, so with them x0 is also what the solution is drawn towards.
+        x_true: The exact solution, to fill `history.error`. Under an unknown boundary, the
+            frame alone will do.
+        gradient: "unrolled" is exact reverse mode through every step, in memory linear in the
+            steps. "plain" is JAX's own differentiation, for forward mode and higher orders.
+            "implicit" differentiates the minimiser, in memory independent of the steps.
+            "auto" is "unrolled", except that it is "implicit" for a minimiser with `lam=None` and
+            more than 32 steps. Only under "implicit" does such a solve go on from its trial's x.
+        keep_basis: Whether to return the flexible decomposition as `basis`.
+        progress: Whether to show a progress bar.
+        weights: w, for the fit Σ wᵢ |Ax − b|ᵢ², in a shape that broadcasts to b. Booleans will do.
+            Where w is 0, or b is a masked array and masked, b is ignored and may be NaN. Every
+            residual norm and noise norm is then the weighted one, and only the other data count.
+        noise: None for white noise, or `Outliers()`, `Poisson(...)` or your own `NoiseModel`.
+        bounds: (lower, upper), each None, a number or an array that broadcasts to a real x. Every
+            iterate obeys them exactly, and an x0 outside them is moved onto them.
+    """
+    b, kept = unmask("b", b)
+    weights = as_weights(weights, kept, b.shape)
+    x0 = None if x0 is None else as_array("x0", x0)
+    bare = not isinstance(A, Operator)
+    A = operator_for(A, b.shape, None if x0 is None else x0.shape)
+    b = fit_shape("b", b, A.out_shape, "output", matrix=bare)
+    weights = as_weights(
+        None if weights is None else weights.reshape(b.shape), A.data_mask(), b.shape
+    )
+    check_choices(prior, method, noise)
+    check_data(A, b, weights, noise)
+    bounds = as_bounds(bounds, A.in_shape)
+    x0 = None if x0 is None else fit_shape("x0", x0, A.in_shape, "input")
+    x_true = None if x_true is None else on_region(A, x_true)
+
+    rule, stop = as_rule(lam), _as_stop(stop, lam)
+    prior = Lp(1) if prior is None else prior
+    causes, packed = _causes(A, noise), A.packed() if noise is None else None
+    minimises = will_minimise(method, prior, A.in_shape, noise, bounds)
+    # A preconditioner is shown the residual, which must have the shape of the caller's b.
+    if packed is not None and minimises and getattr(method, "precondition", None) is None:
+        A, b, weights = packed, packed.pack(b), packed.pack(weights)
+
+    solution, symptom, minimised = call_compiled(
+        solve_checked,
+        *(A, prior, method, rule, stop, b, x0, x_true, weights, noise, bounds),
+        known=Known.of(A, prior, method, rule, x0),
+        devices=devices_sharing((A, b, x0)),
+        max_steps=as_count("max_steps", max_steps),
+        gradient=as_choice("gradient", gradient, ("auto", "unrolled", "plain", "implicit")),
+        keep_basis=bool(keep_basis),
+        progress=bool(progress),
+    )
+    note = ""
+    ours = method is None or is_flexible(method)
+    if ours and not minimises and not hybrid_minimises(prior, rule, x0):
+        note = _note_on_hybrid(minimised, chosen=method is None and rule.validation() is not None)
+    return with_advice(solution, _cures(b), causes, symptom, note)
+
+
+def _note_on_hybrid(minimised: Array, *, chosen: bool) -> str:
+    """What the message says of an x that the paper's hybrid may have made."""
+    cure = "For that, pass method=jflex.FLSQR(hybrid='W')."
+    if chosen and is_traced(minimised):  # its value cannot outlive the trace
+        return f"x may be the paper's hybrid iterate, and not the minimiser. {cure}"
+    if chosen and np.all(jax.device_get(minimised)):
+        return ""
+    return f"x is the paper's hybrid iterate, not the minimiser of the objective. {cure}"
+
+
+def _cures(b: Array) -> dict[Status, str]:
+    """The advice that ends the message for each status, leaving out what is already in use."""
+    return {
+        Status.NOISE_TOO_SMALL: "Give a larger noise norm, or use lam=None.",
+        Status.NONFINITE: "Or use float64." if np.finfo(b.dtype).bits == 32 else "",
+    }
+
+
+def _causes(A: Operator, noise: NoiseModel | None) -> tuple[str, ...]:
+    """The likely causes of a poor fit, each with its cure."""
+    of_white_noise = (
+        "if a few data are wild, pass noise=jflex.Outliers()",
+        "if they count photons that x emits, pass noise=jflex.Poisson()",
+    )
+    of_any = ("if you know of more data that are bad, give them weights of 0",)
+    return *A.likely_faults(), *map(OfWildData, of_white_noise * (noise is None) + of_any)
+
+
+def check_choices(prior: Any, method: Any, noise: Any) -> None:
+    """Raise unless each is None, or of its kind."""
+    _require("noise", noise, NoiseModel, "None, or a model such as jflex.Poisson() or Outliers()")
+    _require("prior", prior, Prior, "a prior such as jflex.Lp(1, transform=jflex.Wavelet())")
+    _require("method", method, Method, "a method such as jflex.FLSQR()")
+
+
+def as_rule(lam: Any) -> Rule:
+    """The rule that `solve`'s `lam` stands for."""
+    if lam is None:
+        return HeldOut()
+    if not isinstance(lam, str | type | eqx.Module):
+        return Fixed(as_nonnegative("lam", lam))
+    _require("lam", lam, Rule, "a number, None, or a rule such as jflex.Discrepancy(noise_norm)")
+    return cast(Rule, lam)
+
+
+def _as_stop(stop: Any, lam: Any) -> StoppingRule | str:
+    if isinstance(stop, str) and stop == "auto":
+        return "auto"
+    _require("stop", stop, StoppingRule, "'auto', None, or a rule such as jflex.SmallChange(1e-3)")
+    has_target = isinstance(lam, Rule) and lam.has_target()
+    if isinstance(stop, SmallResidual) and stop.residual_norm is None and not has_target:
+        raise ValueError(
+            "stop=SmallResidual() has nothing to compare with, since lam has no target. "
+            "Pass SmallResidual(residual_norm), or lam=Discrepancy(noise_norm)."
+        )
+    return Never() if stop is None else stop
+
+
+def _require(name: str, value: Any, kind: type, wanted: str) -> None:
+    if value is None or isinstance(value, kind):
+        return
+    if isinstance(value, type) and issubclass(value, kind):
+        raise TypeError(f"{name} is the class {value.__name__}. Call it: {value.__name__}(...).")
+    raise TypeError(f"{name} is {value!r}, which solve cannot use. Pass {wanted}.")
