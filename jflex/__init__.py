@@ -28,6 +28,7 @@ from jflex.operators.blur.uniform import Blur
 from jflex.operators.blur.varying import VaryingBlur
 from jflex.operators.mri.fourier import Fourier
 from jflex.operators.stacked import stack
+from jflex.operators.structure import Structure
 from jflex.operators.tomography.cone_beam import ConeBeam
 from jflex.operators.tomography.fan_beam import FanBeam
 from jflex.operators.tomography.parallel_beam import ParallelBeam
@@ -95,6 +96,7 @@ __all__ = [
     "Status",
     "StopContext",
     "StoppingRule",
+    "Structure",
     "Transform",
     "VaryingBlur",
     "Wavelet",

@@ -32,6 +32,7 @@ MOVED = {
     "psfs": "",
     "psfs.bead": "",
     "psfs.blind": "",
+    "rules.base": "search.held_out",
     "rules.held_out": "",
     "rules.held_out.rule": "",
 }

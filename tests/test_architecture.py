@@ -14,7 +14,8 @@ PARTS = [
 ]
 # Where arguments come in, they are checked against the base classes that users derive from.
 CHECKS_OF_ARGUMENTS = {
-    "solver": {"Operator", "Rule", "SmallResidual"},
+    "solver": {"Operator", "Rule", "SmallResidual", "Validation"},
+    "cli": {"Finding"},
     "plot": {"Solution"},
     "__main__": {"Blur"},
 }
@@ -77,9 +78,9 @@ def test_imports_point_down(part):
             assert PARTS.index(part_of(other)) <= PARTS.index(part), (module, other)
 
 
-def test_the_command_uses_only_the_public_api():
+def test_the_command_uses_only_the_public_api_and_the_core():
     for module in (module for module in TREES if part_of(module) == "cli"):
-        assert set(map(part_of, imported(TREES[module]))) <= {"cli", "__init__"}, module
+        assert set(map(part_of, imported(TREES[module]))) <= {"cli", "core", "__init__"}, module
 
 
 def test_no_modules_import_each_other_in_a_circle():

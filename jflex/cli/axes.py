@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jflex.cli.picture import UNKNOWN, Picture, Refusal
+from jflex.core.channels import may_be_channels
 
 WORDS = {"T": "time points", "C": "channels", "Z": "slices", UNKNOWN: "planes", "S": "colours"}
 
@@ -20,7 +21,7 @@ def named(picture: Picture, letters: str | None) -> Picture:
             )
         rest = iter(letters)
         letters = "".join(next(rest) if size > 1 else UNKNOWN for size in picture.shape)
-    if "S" in letters and picture.shape[letters.index("S")] > 4:
+    if "S" in letters and not may_be_channels(picture.shape[letters.index("S")]):
         raise Refusal(f"has shape {picture.shape}, but S in --axes {letters} is at most 4 colours.")
     return dataclasses.replace(picture, axes=letters, alpha=picture.alpha and "S" in letters)
 

@@ -1,11 +1,7 @@
 """Refuses what is too large, from its header alone."""
 
-import contextlib
-from pathlib import Path
-
-import psutil
-
 from jflex.cli.picture import Refusal
+from jflex.core.memory import host_limit
 
 MOST_IN_A_FRAME, MOST_IN_A_FILE = 10**9, 10**11  # values
 _BYTES = 48  # of memory for each value of a frame, which is the least that a solve in tiles takes
@@ -18,15 +14,8 @@ def require_room(frame: int, whole: int = 0) -> None:
             raise Refusal(
                 f"declares {count:,} values, where the limit is {most:,} in a {where}, so split it."
             )
-    if frame * _BYTES > (free := _free_memory()):
+    if frame * _BYTES > (free := host_limit(free=True)):
         raise Refusal(
             f"needs {frame * _BYTES / 1e9:.1f} GB of memory or more, and {free / 1e9:.1f} GB are "
             "free, so crop it or split it."
         )
-
-
-def _free_memory() -> int:
-    free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, ValueError):  # a container may allow less than its host has
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free

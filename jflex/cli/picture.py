@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jflex.core.channels import is_rgb, may_be_channels
+
 UNKNOWN = "Q"  # the letter of an axis that the file does not name
 
 
@@ -76,5 +78,5 @@ def in_memory(array: np.ndarray, axes: str, **fields: Any) -> Picture:
 
 def unnamed_axes(shape: tuple[int, ...]) -> str:
     """For a bare array. Its last axes are the plane, and three or four colours if it has such."""
-    plane = "YXS" if len(shape) > 2 and shape[-1] in (3, 4) and shape[-3] > 4 else "YX"
-    return plane.rjust(len(shape), UNKNOWN)
+    colour = len(shape) > 2 and is_rgb(shape[-1]) and not may_be_channels(shape[-3])
+    return ("YXS" if colour else "YX").rjust(len(shape), UNKNOWN)

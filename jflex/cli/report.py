@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Iterable
-from typing import BinaryIO, TextIO
+from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 from PIL import Image
@@ -12,18 +12,18 @@ import jflex
 from jflex.cli.axes import WORDS, long_axes
 from jflex.cli.picture import Picture
 from jflex.cli.restoring import Restoration
+from jflex.core.findings import Finding
 
 _WIDEST = 1600  # pixels of each half of a comparison
-# The library's advice, in the command's terms.
-_FLAGS = {
-    "leave srgb out": "give --no-srgb",
-    "srgb=True": "sRGB",
-    "estimate_psf's size": "jflex psf --size",
-    "give a psf": "give --psf",
-    "Subtract it from psf": "Give --bead to subtract it",
-    "Pass np.fft.fftshift(psf)": "Swap its quadrants",
-    "Divide it by the value of its white, such as 255": "Give --no-srgb",
-    ", pass -image": ", invert it",
+# For the code of each of the library's findings, the cure in the command's terms.
+CURES = {
+    "doubtful-psf": "If it is wrong, bound its side with jflex psf --size, or give another --psf.",
+    "no-bead": "If the bead is dark on a bright field, invert it.",
+    "no-blur": "If it is blurred, give --psf, or a crop with strong edges.",
+    "not-srgb": "Give --no-srgb.",
+    "other-tone-curve": "If dark fringes follow strong edges, give --no-srgb.",
+    "psf-at-corners": "Swap its quadrants.",
+    "psf-on-a-level": "Give --bead to subtract it.",
 }
 
 
@@ -35,12 +35,12 @@ def say(line: str, stream: TextIO | None = None) -> None:
     print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
-def in_flags(message: object) -> str:
-    """A message of the library's, on one line."""
-    text = " ".join(str(message).split())
-    for keyword, flag in _FLAGS.items():
-        text = text.replace(keyword, flag)
-    return text
+def in_flags(raised: Any) -> str:
+    """An error or a warning, on one line. A finding of the library's gets the command's cure."""
+    match raised.args:
+        case (Finding(code=code, fault=fault),):
+            return f"{fault} {CURES[code]}"
+    return " ".join(str(raised).split())
 
 
 def sides(shape: Iterable[int]) -> str:

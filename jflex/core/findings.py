@@ -1,8 +1,22 @@
-"""Why a model may not fit its data, with the likeliest cause first."""
+"""What the library finds wrong, in forms that a front end can sort and reword."""
 
 import enum
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import ClassVar, Self
+
+
+class Finding(str):
+    """The text of a warning or an error, which ends with its cure in Python's terms. Another front
+    end prints the `fault`, and then its own cure for the `code`."""
+
+    code: str
+    fault: str
+
+    @classmethod
+    def of(cls, code: str, fault: str, cure: str) -> Self:
+        finding = cls(f"{fault} {cure}")
+        finding.code, finding.fault = code, fault
+        return finding
 
 
 class Symptom(enum.IntEnum):

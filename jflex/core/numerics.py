@@ -46,6 +46,13 @@ def at_precision(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
+def matched(own: Array, x: Array) -> tuple[Array, Array]:
+    """An operator's own array and its argument in one dtype, at the argument's precision."""
+    own = at_precision(own, x.dtype)
+    dtype = np.result_type(own.dtype, x.dtype)
+    return own.astype(dtype), x.astype(dtype)
+
+
 def held_constant(tree: PyTree) -> PyTree:
     """`tree`, with no derivative through its arrays."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)

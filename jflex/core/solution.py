@@ -58,6 +58,10 @@ _MESSAGES = {
         "{steps} is not like noise, and it is large or has set x ringing."
     ),
 }
+_NOTHING_SEEN = (
+    " x is zero, although b is not. Unless the noise norm or the bounds account for that, A sees "
+    "nothing of b: check its geometry, and weights."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,6 +175,8 @@ class Solution(eqx.Module):
         steps = f"{self.steps} step{'' if self.steps == 1 else 's'}"
         status = Status(int(self.status))
         text = _MESSAGES[status].format(steps=steps, residual=f"{self.residual_norm:.4g}")
+        idle = status == Status.CONVERGED and self.steps == 0 and self.residual_norm > 0
+        text += _NOTHING_SEEN if idle and not self.x.any() else ""
         return " ".join(filter(None, (self._advice.remark, text, self._advice.after(status))))
 
     def __repr__(self) -> str:

@@ -29,13 +29,11 @@ from jflex.core.numerics import (
 from jflex.core.solution import Solution
 from jflex.loop.linear_solvers import conjugate_gradients, restarted_gmres
 from jflex.methods.base import Method
-from jflex.methods.common import (
-    target_of,
-)
+from jflex.methods.common import target_of
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
 from jflex.posing.problem import Problem
-from jflex.priors.base import WeightContext, evaluate
+from jflex.priors.base import Prior, WeightContext, evaluate, gives
 
 _DAMPING = 3  # times the relative norm of the objective's gradient at x
 
@@ -48,14 +46,21 @@ class _System(NamedTuple):
     symmetric: bool
 
 
+def obstacle_to_implicit(method: Method, prior: Prior) -> str:
+    """Why the equation that this method solves under this prior is not known; or nothing."""
+    if method.minimises is None:
+        return f"method={type(method).__name__} does not converge to one"
+    if method.minimises == "exact" and not prior.has_penalty():
+        return f"prior={type(prior).__name__} has no penalty_at"
+    if method.minimises == "smoothed" and not gives(prior, "weights"):
+        return f"prior={type(prior).__name__} has no weights"
+    return ""
+
+
 def require_minimiser(method: Method, problem: Problem, rule_name: str) -> None:
     """Raise unless the solve converges to the solution of a known equation."""
-    if method.minimises is None:
-        cause = f"method={type(method).__name__} does not converge to one"
-        cure = "method=jflex.MMGKS()"
-    elif method.minimises == "exact" and not problem.prior.has_penalty():
-        cause = f"prior={type(problem.prior).__name__} has no penalty_at"
-        cure = "method=jflex.MMGKS()"
+    if cause := obstacle_to_implicit(method, problem.prior):
+        cure = "method=jflex.MMGKS()" if gives(problem.prior, "weights") else "'plain'"
     elif problem.lam is None and not problem.rule.has_target():
         cause = f"the λ of {rule_name} depends on the steps taken"
         cure = "a number, Discrepancy or Secant for lam"

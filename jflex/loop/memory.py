@@ -1,15 +1,13 @@
 """Refuse a solve whose buffers cannot fit, before anything is allocated."""
 
-import contextlib
 import math
-import os
-from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
 from typing import NoReturn
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
+
+from jflex.core.memory import host_limit
 
 
 def has_room(buffers: PyTree, devices: int) -> bool:
@@ -41,35 +39,4 @@ def memory_limit(devices: int) -> float:
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
         return stats["bytes_limit"] * devices
-    return _host_limit() * math.ceil(devices / jax.local_device_count())
-
-
-def _host_limit() -> float:
-    """The least of the physical memory, the control groups' limits and the process's limits."""
-    limits = [math.inf, *cgroup_limits(Path("/"))]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ImportError):
-        import resource
-
-        limits += [resource.getrlimit(r)[0] for r in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min(limit for limit in limits if limit > 0)
-
-
-def cgroup_limits(root: Path) -> Iterator[int]:
-    """The memory limit of this process's control group and of each group above it.
-
-    Slurm, systemd and Kubernetes set theirs on a nested group.
-    """
-    groups = ["0::/", "0:memory:/"]
-    with contextlib.suppress(OSError):
-        groups += (root / "proc/self/cgroup").read_text().splitlines()
-    for line in groups:
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        path = PurePosixPath(group.lstrip("/"))
-        for folder in (path, *path.parents):
-            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+    return host_limit() * math.ceil(devices / jax.local_device_count())

@@ -17,7 +17,7 @@ from jflex.core.solution import History, Solution, Status
 from jflex.loop import progress as progress_bar
 from jflex.loop.memory import has_room, refuse
 from jflex.loop.phases import Phases
-from jflex.loop.steps import RUNNING, Program, Run, Stage, capacities, iterate, iterate_plainly
+from jflex.loop.steps import RUNNING, Program, Run, Tier, capacities, iterate, iterate_plainly
 from jflex.loop.unrolled import iterate_unrolled
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import target_of
@@ -92,10 +92,10 @@ class Loop:
         if len(sizes) == 1 or keep_basis or self.problem.plain or not self._grows():
             sizes = [max_steps]
         first = self._shapes(sizes[0]) if keep_basis else None
-        stages = [Stage(self._step, first, sizes[0])]
-        stages += [Stage(self._step, self._shapes(size), size) for size in sizes[1:]]
-        begin = functools.partial(self._begin, stages)
-        return Program(begin, stages, self._judge, self.phases.trials + 1)
+        tiers = [Tier(self._step, first, sizes[0])]
+        tiers += [Tier(self._step, self._shapes(size), size) for size in sizes[1:]]
+        begin = functools.partial(self._begin, tiers)
+        return Program(begin, tiers, self._judge, self.phases.trials + 1)
 
     def _with_bounds(self, problem: Problem) -> Problem:
         """The problem with its bounds broadcast inside the loop, where XLA fuses that into the step
@@ -119,10 +119,10 @@ class Loop:
         max_steps = self.problem.max_steps
         return not eqx.tree_equal(self._shapes(max_steps), self._shapes(max_steps + 1))
 
-    def _begin(self, stages: list[Stage], phase: Array, search: PyTree) -> tuple:
+    def _begin(self, tiers: list[Tier], phase: Array, search: PyTree) -> tuple:
         problem, search = self.phases.entered(phase, search)
-        state, start = self._init(problem, stages[0].capacity)
-        states = [state, *(stage.state for stage in stages[1:])]  # nothing is allocated yet
+        state, start = self._init(problem, tiers[0].capacity)
+        states = [state, *(tier.state for tier in tiers[1:])]  # nothing is allocated yet
         if not has_room(states, self.devices):
             refuse(states, problem.max_steps if self._grows() else None, self.devices)
         x, record, signals = self._report(start)
@@ -187,14 +187,12 @@ def _hoisted(program: Program, run: Run) -> Program:
     begin = hoist(program.begin, run.phase, run.search)
     first = jax.eval_shape(lambda: begin(run.phase, run.search)[0])
 
-    def hoisted(stage: Stage) -> Stage:
-        shapes = first if stage.state is None else stage.state
-        return Stage(
-            hoist(stage.step, run.phase, run.search, shapes, run.k), shapes, stage.capacity
-        )
+    def hoisted(tier: Tier) -> Tier:
+        shapes = first if tier.state is None else tier.state
+        return Tier(hoist(tier.step, run.phase, run.search, shapes, run.k), shapes, tier.capacity)
 
     judge = hoist(program.judge, run, run.x, run.records[0, :3], run.k == 0)
-    return Program(begin, [*map(hoisted, program.stages)], judge, program.phases)
+    return Program(begin, [*map(hoisted, program.tiers)], judge, program.phases)
 
 
 def _history(records: Array) -> History:

@@ -42,7 +42,7 @@ Step = Callable[[Array, PyTree, PyTree, Array], tuple[PyTree, Array, Array, Arra
 Judge = Callable[[Run, Array, Array, Array], tuple[Array, Array, PyTree]]
 
 
-class Stage(NamedTuple):
+class Tier(NamedTuple):
     """The step, traced for buffers with room for `capacity` steps."""
 
     step: Step
@@ -54,7 +54,7 @@ class Program(NamedTuple):
     """What the loop runs."""
 
     begin: Begin
-    stages: Sequence[Stage]
+    tiers: Sequence[Tier]
     judge: Judge
     phases: int
 
@@ -128,7 +128,7 @@ def each_phase(
 def capacities(max_steps: int) -> list[int]:
     """The capacities that buffers pass through: 64, 512, 4096, ... and last `max_steps`.
 
-    Clearing a large buffer can cost more than a solve that stops early. But each stage is
+    Clearing a large buffer can cost more than a solve that stops early. But each tier is
     compiled on its own and has its own memory, so there are few, and they are far apart.
     """
     sizes = itertools.takewhile(
@@ -149,35 +149,35 @@ def grow(state: PyTree, shapes: PyTree) -> PyTree:
 
 
 def iterate(program: Program, run: Run, keep_state: bool) -> tuple[PyTree, Run]:
-    """Run to the end. A later stage's memory is touched only if the solve reaches it.
+    """Run to the end. A later tier's memory is touched only if the solve reaches it.
 
-    The final state is returned only with `keep_state`, which needs a single stage with its shapes.
+    The final state is returned only with `keep_state`, which needs a single tier with its shapes.
     """
 
-    def steps(stages: Sequence[Stage], state: PyTree, run: Run) -> tuple[PyTree, Run]:
-        stage, *later = stages
+    def steps(tiers: Sequence[Tier], state: PyTree, run: Run) -> tuple[PyTree, Run]:
+        tier, *later = tiers
         state, run = lax.while_loop(
-            lambda carry: unfinished(carry[1]) & (not later or carry[1].k < stage.capacity),
-            lambda carry: advance(stage.step, program.judge, *carry, keep_state),
-            (grow(state, stage.state), run),
+            lambda carry: unfinished(carry[1]) & (not later or carry[1].k < tier.capacity),
+            lambda carry: advance(tier.step, program.judge, *carry, keep_state),
+            (grow(state, tier.state), run),
         )
         if later:
             go_on = functools.partial(steps, later, state, run)
             return lax.cond(unfinished(run), go_on, lambda: (None, run))
         return state if keep_state else None, run
 
-    kept = program.stages[0].state if keep_state else None
+    kept = program.tiers[0].state if keep_state else None
     return each_phase(
-        lambda run: steps(program.stages, *begin_phase(program, run)), kept, run, program.phases
+        lambda run: steps(program.tiers, *begin_phase(program, run)), kept, run, program.phases
     )
 
 
 def iterate_plainly(program: Program, run: Run) -> tuple[PyTree, Run]:
     """The run's phase under `scan`, which JAX can differentiate in any mode and to any order."""
-    (stage,) = program.stages
+    (tier,) = program.tiers
 
     def body(carry: tuple[PyTree, Run], _: None) -> tuple[tuple[PyTree, Run], None]:
-        take_step = functools.partial(advance, stage.step, program.judge, *carry)
+        take_step = functools.partial(advance, tier.step, program.judge, *carry)
         return lax.cond(unfinished(carry[1]), take_step, lambda: carry), None
 
-    return lax.scan(body, begin_phase(program, run), length=stage.capacity)[0]
+    return lax.scan(body, begin_phase(program, run), length=tier.capacity)[0]

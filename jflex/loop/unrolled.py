@@ -60,34 +60,34 @@ def _slots(rest: PyTree, k: Array) -> PyTree:
 
 @_iterate.def_fwd
 def _forward(perturbed: Any, program: Program, run: Run, keep_state: bool) -> tuple[Any, Any]:
-    stage = program.stages[-1]
-    rest = _split(stage.state)[1]
+    tier = program.tiers[-1]
+    rest = _split(tier.state)[1]
     with jax.ensure_compile_time_eval():
-        last = jax.tree.map(int, _slots(rest, jnp.int32(stage.capacity - 1)))
+        last = jax.tree.map(int, _slots(rest, jnp.int32(tier.capacity - 1)))
     shapes = jax.tree.map(lambda a, i: jax.ShapeDtypeStruct((i + 1, *a.shape), a.dtype), rest, last)
 
     def body(carry: tuple) -> tuple:
         tape, state, run = carry
         now, slots = _split(state)[1], _slots(rest, run.k)
         tape = jax.tree.map(lambda saved, a, i: saved.at[i].set(a), tape, now, slots)
-        return tape, *advance(stage.step, program.judge, state, run)
+        return tape, *advance(tier.step, program.judge, state, run)
 
     def through(run: Run) -> tuple[PyTree, Run]:
         state, run = begin_phase(program, run)
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-        start = varying((blank, grow(state, stage.state), run))
+        start = varying((blank, grow(state, tier.state), run))
         tape, state, run = lax.while_loop(lambda carry: unfinished(carry[2]), body, start)
         return (tape, state), run
 
-    (tape, state), run = each_phase(through, (shapes, stage.state), run, program.phases)
+    (tape, state), run = each_phase(through, (shapes, tier.state), run, program.phases)
     return (state if keep_state else None, run), (tape, state, run)
 
 
 @_iterate.def_bwd
 def _reverse(saved: Any, cotangents: Any, perturbed: Program, program: Program, *_: Any) -> Any:
     tape, last_state, run = saved
-    buffers, (*earlier, stage) = _split(last_state)[0], program.stages
-    parameters, constants = eqx.partition(stage.step, perturbed.stages[-1].step)
+    buffers, (*earlier, tier) = _split(last_state)[0], program.tiers
+    parameters, constants = eqx.partition(tier.step, perturbed.tiers[-1].step)
     d_x, d_records = _or_zeros((run.x, run.records), (cotangents[1].x, cotangents[1].records))
     phase = jnp.int32(program.phases - 1)
 
@@ -119,11 +119,11 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Program, program: Program, 
 
     def begin(own: PyTree) -> tuple:
         state, x, record, *_ = eqx.combine(own, rest)(varying(phase, run.k), run.search)
-        return eqx.filter(grow(state, stage.state), eqx.is_inexact_array), x, record
+        return eqx.filter(grow(state, tier.state), eqx.is_inexact_array), x, record
 
     (d_begin,) = jax.vjp(begin, own)[1]((d_state, jnp.where(run.steps == 0, d_x, 0), d_records[0]))
-    d_stages = [*eqx.filter(earlier, False), eqx.filter(stage, False)._replace(step=d_parameters)]
-    return eqx.filter(program, False)._replace(begin=d_begin, stages=d_stages)
+    d_tiers = [*eqx.filter(earlier, False), eqx.filter(tier, False)._replace(step=d_parameters)]
+    return eqx.filter(program, False)._replace(begin=d_begin, tiers=d_tiers)
 
 
 def _or_zeros(values: PyTree, cotangents: PyTree) -> PyTree:

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jflex.core.solution import Decomposition
-from jflex.posing.problem import Problem
+from jflex.posing.problem import Problem, has_inverse
 from jflex.rules.stopping import Minimised, SmallChange, StoppingRule
 
 
@@ -41,6 +41,7 @@ class Method(eqx.Module):
     To write your own, subclass this and define `init` and `step`.
 
     Attributes:
+        needs: What the prior must give it: any one of these, from "weights" and "prox".
         inverts_weights: Whether it multiplies by L⁻¹, so that no coefficient may go unpenalised.
         minimises: What it converges to the minimiser of: the "smoothed" objective, the "exact"
             one, or None. `gradient="implicit"` needs one of the two.
@@ -52,6 +53,7 @@ class Method(eqx.Module):
         takes_noise: Whether it follows `problem.noise`, likewise.
     """
 
+    needs: ClassVar[tuple[str, ...]] = ()
     inverts_weights: ClassVar[bool] = False
     minimises: ClassVar[str | None] = None
     recycles: ClassVar[bool] = False
@@ -100,7 +102,7 @@ class Minimiser(Method):
 def certified(problem: Problem, settled: StoppingRule) -> StoppingRule:
     """The stop for a λ that was chosen. x need be no more exact than λ is, but a short step is
     still no proof."""
-    if problem.transform.is_invertible(problem.A.in_shape):
+    if has_inverse(problem):
         return Minimised(settled)
     # Without an inverse the gap is about a hundred times the objective's true excess.
     return settled if problem.prior.curves_down() else Minimised(settled, largest_gap=0.3)

@@ -73,7 +73,7 @@ def gap_through_transform(
         penalty = 2 * inner(divide(forces, misfit), divide(s, misfit)).real
         return divide(imbalance, lax.stop_gradient(spectrum)).mean() * penalty / (1 + penalty)
 
-    return lax.cond(objective.problem.searching, lambda: jnp.zeros_like(misfit), estimate)
+    return lax.cond(objective.problem.stage.searching, lambda: jnp.zeros_like(misfit), estimate)
 
 
 def _by_gradient(

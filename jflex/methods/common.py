@@ -11,7 +11,7 @@ from jflex.krylov.projected import Projected
 from jflex.methods.base import Method
 from jflex.operators.base import Operator
 from jflex.operators.blur.convolution import extend_from_frame
-from jflex.posing.problem import Problem, less_mean, root_weights
+from jflex.posing.problem import Problem, has_inverse, less_mean, root_weights
 from jflex.priors.transforms import Synthesis
 
 
@@ -72,9 +72,10 @@ def on_region(A: Operator, x_true: ArrayLike) -> Array:
     return A.region_of_interest(fit_shape("x_true", x_true, A.in_shape, "input"))
 
 
-def require_number(problem: Problem, method: Method, others: str = "") -> None:
-    """Raise unless λ is fixed. `others` names what else the method would take."""
-    if problem.lam is None:
+def require_number(problem: Problem, method: Method, or_none: bool = False) -> None:
+    """Raise unless λ is a number that was given, `or_none` one that a search chooses."""
+    if problem.lam is None or (problem.rule.is_estimate() and not or_none):
+        others = " or None" * or_none
         raise ValueError(
             f"lam must be a number{others} for method={type(method).__name__}, which has no "
             "projected problem for a rule to choose λ from. Pass a number, or use "
@@ -84,7 +85,7 @@ def require_number(problem: Problem, method: Method, others: str = "") -> None:
 
 def require_inverse(problem: Problem, method: Method) -> None:
     """Raise unless Ψ has an inverse."""
-    if not problem.transform.is_invertible(problem.A.in_shape):
+    if not has_inverse(problem):
         raise ValueError(
             f"method={type(method).__name__} works on the coefficients Ψx and must invert Ψ, "
             f"but the prior's {type(problem.transform).__name__} has no inverse. "

@@ -10,11 +10,7 @@ from jflex.core.numerics import abs2, divide, inner, like, norm, normalise, time
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.carried import Carried
 from jflex.methods.certificate import gap_at
-from jflex.methods.common import (
-    first_lam,
-    require_inverse,
-    require_number,
-)
+from jflex.methods.common import first_lam, require_inverse, require_number
 from jflex.methods.objective import NullSpace, Objective
 from jflex.posing.problem import Problem
 from jflex.rules.stopping import Minimised, SmallChange, StoppingRule
@@ -36,6 +32,8 @@ class Reweighting(Minimiser):
     """The step that IRN and PIRN share."""
 
     inner_steps: int = eqx.field(default=20, kw_only=True, static=True, converter=_as_inner_steps)
+
+    needs = ("weights",)
 
     def check(self, problem: Problem) -> None:
         require_number(problem, self)

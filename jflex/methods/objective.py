@@ -24,9 +24,13 @@ from jflex.methods.carried import Carried, combination
 from jflex.methods.common import first_lam, synthesis_of
 from jflex.operators.base import Operator
 from jflex.operators.blur.convolution import extend_from_frame
-from jflex.posing.problem import Problem
+from jflex.posing.problem import Problem, has_inverse
 from jflex.priors.base import evaluate
 from jflex.priors.transforms.null_space import Projection, Span
+
+# The `roughness` of a start that a trial left. It lets x adapt to the data that were held out. More
+# would spread sparse coefficients out again, but edges must be free to move.
+_NEAR, _EDGES_NEAR = 0.015, 0.2
 
 
 class NullSpace(eqx.Module):
@@ -55,7 +59,7 @@ class Objective:
     @classmethod
     def of(cls, problem: Problem) -> Self:
         """The objective, with its null space found anew."""
-        if problem.transform.is_invertible(problem.A.in_shape):
+        if has_inverse(problem):
             if problem.bounds is None or problem.transform.is_identity():
                 return cls(problem, None)
             nothing = Span(jnp.zeros((1, problem.x0.size), problem.x0.dtype))
@@ -152,8 +156,9 @@ class Objective:
         """The prior's curvature. Once Ψx is lost in rounding it stops growing, so that it stays
         finite while the part of x that Ψ cannot see goes on converging. If `eased`, the prior may
         begin with an easier penalty."""
-        prior, cold, resumed = self.problem.prior, eased and self.problem.cold, self.problem.resumed
-        return evaluate(prior.curvature, s, k, cold, least=rounding[1], resumed=resumed)
+        prior, stage = self.problem.prior, self.problem.stage
+        rough = jnp.where(stage.resumed, _NEAR if has_inverse(self.problem) else _EDGES_NEAR, 1)
+        return evaluate(prior.curvature, s, k, eased and stage.cold, rounding[1], rough)
 
     def pull(self, residual: Array, weights: Array | None = None) -> Array:
         """Minus half the gradient of the fit: Aᴴ (weights · residual)."""

@@ -10,11 +10,7 @@ from jflex.core.numerics import divide, eps, inner, norm, normalise, times
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.carried import Carried
 from jflex.methods.certificate import gap_at
-from jflex.methods.common import (
-    first_lam,
-    require_inverse,
-    require_number,
-)
+from jflex.methods.common import first_lam, require_inverse, require_number
 from jflex.methods.objective import Objective
 from jflex.operators.probing import estimate_norm
 from jflex.posing.problem import Problem
@@ -26,11 +22,10 @@ class Proximal(Minimiser):
     """What FISTA and SpaRSA share."""
 
     minimises = "exact"
-    takes_bounds = True
+    takes_bounds, needs = True, ("prox",)
 
     def check(self, problem: Problem) -> None:
-        if problem.rule.validation() is None:
-            require_number(problem, self, " or None")
+        require_number(problem, self, or_none=True)
         require_inverse(problem, self)
         if problem.bounds is not None and not problem.transform.is_identity():
             raise ValueError(

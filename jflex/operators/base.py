@@ -1,7 +1,8 @@
 """The operator base class and its algebra."""
 
 import abc
-from typing import Any
+import functools
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Shape, as_array
-from jflex.core.numerics import abs2, adjoint_of, at_precision, like, times
+from jflex.core.numerics import adjoint_of, matched
 from jflex.core.shapes import check_shape
+from jflex.operators import structure as combined
 from jflex.operators.linearity import Linearity, probe_linearity
+from jflex.operators.structure import Structure
 
 
 class Operator(eqx.Module):
@@ -20,6 +23,7 @@ class Operator(eqx.Module):
 
     To write your own, subclass this, declare `in_shape` and `out_shape` as static fields or
     properties, and define `__call__`. Array fields can be batched and differentiated.
+    Define `structure` to tell a solve more.
     Operators combine as `A @ B`, `A + B`, `A - B`, `c * A`, `A / c` and `A.H`.
     """
 
@@ -38,80 +42,61 @@ class Operator(eqx.Module):
         y = y.astype(result_dtype(self, self.in_shape, y.dtype))
         return adjoint_of(self, self.in_shape, y)
 
-    def linearity(self) -> Linearity:
-        """How A treats a complex x. The default finds out from a probe.
-
-        "complex" means A(ix) = i A(x). "real input" means that A ignores the imaginary part, so
-        x is real. "real" is any other map that is linear over the reals, such as conjugation.
-        """
-        return probe_linearity(self, self.in_shape)
-
-    def gram_diagonal(self, weights: Array) -> Array | None:
-        """diag(Aᴴ W A), for weights in `out_shape`; or None if A knows no cheap way to it.
-
-        `MMGKS` preconditions with it, so an approximation will do. The result must broadcast to
-        `in_shape`. Without it, one random probe estimates the mean of that diagonal.
-        """
-        return None
-
-    def gram_spectrum(self) -> Array | None:
-        """The eigenvalues of a periodic convolution that is close to AᴴA; or None if none is.
-
-        They are laid out as by `fftn`, on a grid at least as large as x. An axis along which they
-        do not vary may have length 1. `MMGKS` preconditions with them under `TV`.
-        """
-        return None
-
-    def convolution_kernel(self) -> Array | None:
-        """The kernel, with an axis for each of x's, if A is a convolution; a typical one, if A
-        is a blur that varies; else None."""
-        return None
-
-    def periodic_kernel(self) -> Array | None:
-        """The kernel of a periodic convolution of which A is a part; or None if there is none.
-
-        It has its centre at index 0, on a grid at least as large as x. Along an axis that A does
-        not mix it may have length 1. Ax must be the first `out_shape` entries of its convolution
-        with x, once x is padded with zeros at the far ends. `ADMM` needs it.
-        """
-        return None
-
-    def data_mask(self) -> Array | None:
-        """Which entries of the output are data, if some are only ever zero. `solve` gives the
-        others weight 0. The default, None, means all."""
-        return None
-
-    def check_data(self, b: np.ndarray) -> None:
-        """Warn or raise if b looks wrong for A. It is not called if either is traced."""
-
-    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
-        """Which entries of b look like zeros that stand for data never measured; or None if A
-        cannot tell. Data of weight 0 arrive as NaN. `solve` warns of any others."""
-        return None
-
-    def likely_faults(self) -> tuple[str, ...]:
-        """Why A might not explain its data, each with its cure, for the message of `POOR_FIT`.
-        The default gathers those of the operators that A is made of."""
-        parts = jax.tree.leaves(
-            self, is_leaf=lambda node: isinstance(node, Operator) and node is not self
-        )
-        faults = (part.likely_faults() for part in parts if isinstance(part, Operator))
-        return tuple(dict.fromkeys(fault for some in faults for fault in some))
+    def structure(self) -> Structure:
+        """What A knows of itself. The default is what follows from the operators that it holds."""
+        nodes = jax.tree.leaves(self, is_leaf=functools.partial(_is_part, self))
+        return combined.made_from([Structure.of(node) for node in nodes if _is_part(self, node)])
 
     def for_many_products(self) -> "Operator":
         """The same map, with the work that every product shares done once. A solve calls this
         before its first step. The default is A itself."""
         return self
 
+    # Each of these reads one field of `structure`. To state that field alone, override it.
+
+    def linearity(self) -> Linearity:
+        """`Structure.linearity`."""
+        return self.structure().linearity() or probe_linearity(self, self.in_shape)
+
+    def gram_diagonal(self, weights: Array) -> Array | None:
+        """`Structure.gram_diagonal`."""
+        return self.structure().gram_diagonal(weights)
+
+    def gram_spectrum(self) -> Array | None:
+        """`Structure.gram_spectrum`."""
+        return self.structure().gram_spectrum()
+
+    def convolution_kernel(self) -> Array | None:
+        """`Structure.convolution_kernel`."""
+        return self.structure().convolution_kernel()
+
+    def periodic_kernel(self) -> Array | None:
+        """`Structure.periodic_kernel`."""
+        return self.structure().periodic_kernel()
+
+    def data_mask(self) -> Array | None:
+        """`Structure.data_mask`."""
+        return self.structure().data_mask()
+
+    def check_data(self, b: np.ndarray) -> Any:
+        """`Structure.check_data`."""
+        return self.structure().check_data(b)
+
+    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
+        """`Structure.unmeasured`."""
+        return self.structure().unmeasured(b)
+
+    def likely_faults(self) -> tuple[str, ...]:
+        """`Structure.likely_faults`."""
+        return self.structure().likely_faults()
+
     def packed(self) -> Any:
-        """The same map with only the outputs in `data_mask`, if that is worth it; or else None.
-        Its method `pack` picks those from an array. A minimiser runs on it under white noise."""
-        return None
+        """`Structure.packed`."""
+        return self.structure().packed()
 
     def region_of_interest(self, x: Array) -> Array:
-        """The part of x on which a solve measures its change and its error: all of it,
-        or its middle."""
-        return x
+        """`Structure.region_of_interest`."""
+        return self.structure().region_of_interest(x)
 
     @property
     def H(self) -> "Operator":
@@ -150,19 +135,27 @@ class Operator(eqx.Module):
         return y
 
 
-class ComplexLinear(Operator):
+class Shaped(Operator):
+    """An operator that stores its shapes."""
+
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+
+
+class ComplexLinear(Shaped):
     """An operator that needs no probe to know that A(ix) = i A(x)."""
 
     def linearity(self) -> Linearity:
         return "complex"
 
 
+def _is_part(whole: Operator, node: Any) -> bool:
+    return isinstance(node, Operator) and node is not whole
+
+
 def prepared(A: Operator) -> Operator:
     """A made ready for many products, its parts included."""
-
-    def is_part(node: Any) -> bool:
-        return isinstance(node, Operator) and node is not A
-
+    is_part = functools.partial(_is_part, A)
     ready = jax.tree.map(lambda n: prepared(n) if is_part(n) else n, A, is_leaf=is_part)
     return ready.for_many_products()
 
@@ -173,19 +166,10 @@ def result_dtype(fn: Any, shape: Shape, dtype: Any) -> np.dtype:
     return np.result_type(dtype, 1j) if np.iscomplexobj(out) else np.dtype(dtype)
 
 
-def matched(own: Array, x: Array) -> tuple[Array, Array]:
-    """An operator's own array and its argument in one dtype, at the argument's precision."""
-    own = at_precision(own, x.dtype)
-    dtype = np.result_type(own.dtype, x.dtype)
-    return own.astype(dtype), x.astype(dtype)
-
-
-class Adjoint(Operator):
+class Adjoint(Shaped):
     """Aᴴ."""
 
     operator: Operator
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
@@ -197,21 +181,19 @@ class Adjoint(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return self.operator(y)
 
-    def linearity(self) -> Linearity:
-        return "complex" if self.operator.linearity() == "complex" else "real"
+    def structure(self) -> Structure:
+        return combined.of_adjoint(Structure.of(self.operator), self.in_shape == self.out_shape)
 
     @property
     def H(self) -> Operator:
         return self.operator
 
 
-class Composed(Operator):
+class Composed(Shaped):
     """A B."""
 
     outer: Operator
     inner: Operator
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
         if outer.in_shape != inner.out_shape:
@@ -228,33 +210,23 @@ class Composed(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return self.inner.adjoint(self.outer.adjoint(y))
 
-    def linearity(self) -> Linearity:
+    def structure(self) -> Structure:
+        parts = Structure.of(self.outer), Structure.of(self.inner)
+        return combined.of_product(*parts, self.inner.out_shape).replace(linearity=self._linearity)
+
+    def _linearity(self) -> Linearity:
         outer, inner = self.outer.linearity(), self.inner.linearity()
         if inner != "complex":
             return inner
         keeps_real = result_dtype(self.inner, self.in_shape, np.float32).kind == "f"
         return outer if outer == "complex" or keeps_real else "real"
 
-    def region_of_interest(self, x: Array) -> Array:
-        return self.inner.region_of_interest(x)
 
-    def data_mask(self) -> Array | None:
-        return self.outer.data_mask()
-
-    def check_data(self, b: np.ndarray) -> None:
-        self.outer.check_data(b)
-
-    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
-        return self.outer.unmeasured(b)
-
-
-class Sum(Operator):
+class Sum(Shaped):
     """A + B."""
 
     first: Operator
     second: Operator
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __init__(self, first: Operator, second: Operator) -> None:
         if (first.in_shape, first.out_shape) != (second.in_shape, second.out_shape):
@@ -271,22 +243,15 @@ class Sum(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return jnp.add(*matched(self.first.adjoint(y), self.second.adjoint(y)))
 
-    def linearity(self) -> Linearity:
-        first, second = self.first.linearity(), self.second.linearity()
-        return first if first == second else "real"
-
-    def data_mask(self) -> Array | None:
-        first, second = self.first.data_mask(), self.second.data_mask()
-        return None if first is None or second is None else first | second
+    def structure(self) -> Structure:
+        return combined.of_sum(Structure.of(self.first), Structure.of(self.second))
 
 
-class Scaled(Operator):
+class Scaled(Shaped):
     """c A."""
 
     factor: Array
     operator: Operator
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __init__(self, factor: Any, operator: Operator) -> None:
         if isinstance(factor, Operator) or np.ndim(factor) != 0:
@@ -300,28 +265,14 @@ class Scaled(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return jnp.multiply(*matched(self.factor.conj(), self.operator.adjoint(y)))
 
-    def linearity(self) -> Linearity:
-        return self.operator.linearity()
+    def structure(self) -> Structure:
+        packed = combined.if_known(lambda A: _ScaledSamples(self.factor, A), self.operator.packed)
+        return combined.of_multiple(self.factor, Structure.of(self.operator)).replace(packed=packed)
 
-    def gram_diagonal(self, weights: Array) -> Array | None:
-        return self.operator.gram_diagonal(like(abs2(self.factor), weights) * weights)
 
-    def gram_spectrum(self) -> Array | None:
-        spectrum = self.operator.gram_spectrum()
-        return None if spectrum is None else times(abs2(self.factor), spectrum)
+class _ScaledSamples(Scaled):
+    def __init__(self, factor: Array, packed: Operator) -> None:
+        super().__init__(factor, packed)
 
-    def periodic_kernel(self) -> Array | None:
-        kernel = self.operator.periodic_kernel()
-        return None if kernel is None else jnp.multiply(*matched(self.factor, kernel))
-
-    def data_mask(self) -> Array | None:
-        return self.operator.data_mask()
-
-    def check_data(self, b: np.ndarray) -> None:
-        self.operator.check_data(b)
-
-    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
-        return self.operator.unmeasured(b)
-
-    def region_of_interest(self, x: Array) -> Array:
-        return self.operator.region_of_interest(x)
+    def pack(self, y: Array) -> Array:
+        return cast(Any, self.operator).pack(y)

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from jflex.core.inputs import Shape, is_traced, warn
 from jflex.core.mesh import varying
-from jflex.core.numerics import divide, inner, norm, normalise, signs
-from jflex.operators.base import Operator, matched, result_dtype
+from jflex.core.numerics import divide, inner, matched, norm, normalise, signs
+from jflex.operators.base import Operator, result_dtype
 from jflex.operators.blur.convolution import fast_size
 from jflex.operators.linearity import TOLERANCE, run_now
 

@@ -1,19 +1,19 @@
 """Several measurements of one x."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import Shape, is_traced
+from jflex.core.inputs import numpy_for
 from jflex.core.numerics import sum_of
 from jflex.operators.adapters.convert import as_operator
-from jflex.operators.base import Operator
-from jflex.operators.linearity import Linearity
+from jflex.operators.base import Operator, Shaped
+from jflex.operators.structure import Structure, if_alike, if_known, on_one_x
 
 
 def stack(operators: Iterable[Any]) -> Operator:
@@ -35,15 +35,13 @@ def stack(operators: Iterable[Any]) -> Operator:
             "them for the same x; a matrix gets its shape from as_operator(M, in_shape=...)."
         )
     size = sum(math.prod(part.out_shape) for part in parts)
-    return Stacked(parts=parts, in_shape=shapes[0], out_shape=(size,))
+    return Stacked(shapes[0], (size,), parts)
 
 
-class Stacked(Operator):
+class Stacked(Shaped):
     """[A₁; A₂; ...]."""
 
     parts: tuple[Operator, ...]
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __call__(self, x: ArrayLike) -> Array:
         return jnp.concatenate(_alike([part(x).ravel() for part in self.parts]))
@@ -51,37 +49,28 @@ class Stacked(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return sum_of(_alike([part.adjoint(piece) for part, piece in self._split(self._output(y))]))
 
-    def linearity(self) -> Linearity:
-        kinds = {part.linearity() for part in self.parts}
-        return kinds.pop() if len(kinds) == 1 else "real"
+    def structure(self) -> Structure:
+        spectra = (part.gram_spectrum for part in self.parts)
+        return on_one_x([Structure.of(part) for part in self.parts]).replace(
+            gram_diagonal=self._gram_diagonal,
+            gram_spectrum=if_known(if_alike(lambda *each: sum_of(_alike(each))), *spectra),
+            data_mask=lambda: self._joined([part.data_mask() for part in self.parts], True),
+            check_data=lambda b: [part.check_data(piece) for part, piece in self._split(b)],
+            unmeasured=lambda b: self._joined([A.unmeasured(p) for A, p in self._split(b)], False),
+        )
 
-    def data_mask(self) -> Array | None:
-        masks = [part.data_mask() for part in self.parts]
+    def _gram_diagonal(self, weights: Array) -> Array | None:
+        own = (functools.partial(A.gram_diagonal, piece) for A, piece in self._split(weights))
+        return if_known(lambda *each: sum_of(_alike(jnp.broadcast_arrays(*each))), *own)()
+
+    def _joined(self, masks: list[Any], default: bool) -> Any:
+        """One mask of the output from one for each part, or None if no part has any."""
         if all(mask is None for mask in masks):
             return None
-        numpy = jnp if any(map(is_traced, masks)) else np
-        pairs = zip(self.parts, masks, strict=True)
-        return numpy.concatenate(
-            [numpy.broadcast_to(True if m is None else m, A.out_shape).ravel() for A, m in pairs]
+        xp, pairs = numpy_for(masks), zip(self.parts, masks, strict=True)
+        return xp.concatenate(
+            [xp.broadcast_to(default if m is None else m, A.out_shape).ravel() for A, m in pairs]
         )
-
-    def check_data(self, b: np.ndarray) -> None:
-        for part, piece in self._split(b):
-            part.check_data(piece)
-
-    def unmeasured(self, b: np.ndarray) -> np.ndarray:
-        found = ((part.unmeasured(piece), piece.shape) for part, piece in self._split(b))
-        return np.concatenate(
-            [np.broadcast_to(False if m is None else m, shape).ravel() for m, shape in found]
-        )
-
-    def gram_diagonal(self, weights: Array) -> Array | None:
-        total = jnp.zeros(self.in_shape, weights.dtype)
-        for part, piece in self._split(weights):
-            if (diagonal := part.gram_diagonal(piece)) is None:
-                return None
-            total += jnp.broadcast_to(diagonal, self.in_shape)
-        return total
 
     def _split(self, y: Any) -> list[tuple[Operator, Any]]:
         ends = np.cumsum([math.prod(part.out_shape) for part in self.parts])

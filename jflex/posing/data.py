@@ -20,6 +20,7 @@ from jflex.core.inputs import (
 )
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
+from jflex.operators.simplest import simplest
 
 
 def unmask(name: str, value: Any) -> tuple[Array, np.ndarray | None]:
@@ -44,6 +45,15 @@ def as_weights(weights: Any, kept: Any, shape: Shape) -> Array | None:
             "fit a positive weight."
         )
     return weights
+
+
+def in_simplest_form(
+    A: Operator, b: Array, noise: NoiseModel | None, *, keep_shape: bool
+) -> tuple[Operator, Array, NoiseModel | None]:
+    """A without its idle wrappers, and b and the noise model in the shape that it then gives."""
+    A, old = simplest(A, not keep_shape and (noise is None or noise.pointwise)), b.shape
+    reshaped = jax.tree.map(lambda a: a.reshape(A.out_shape) if np.shape(a) == old else a, noise)
+    return (A, b, noise) if A.out_shape == old else (A, b.reshape(A.out_shape), reshaped)
 
 
 def check_data(A: Operator, b: Array, weights: Array | None, noise: NoiseModel | None) -> None:

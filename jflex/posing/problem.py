@@ -1,7 +1,6 @@
 """The checked problem that methods and rules are given."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,6 +16,25 @@ from jflex.priors.base import Prior, transform_of
 from jflex.priors.transforms import AbstractTransform
 
 
+class Stage(eqx.Module):
+    """Where a solve stands. A search for λ sets the last two, which may be traced.
+
+    Attributes:
+        cold: Whether x0 is no more than a rough guess, so that a prior may begin with a smoother
+            penalty and tighten it over the first steps.
+        searching: Whether this is a trial in the search for λ.
+        resumed: Whether x0 comes from such a trial, and is near the solution.
+    """
+
+    cold: bool = eqx.field(static=True)
+    searching: Array | bool = False
+    resumed: Array | bool = False
+
+
+def _of_stage(name: str) -> Any:
+    return property(lambda self: getattr(self.stage, name), doc=f"`stage.{name}`.")
+
+
 class Problem(eqx.Module):
     """A checked problem, all in one precision. It may gain fields.
 
@@ -30,18 +48,15 @@ class Problem(eqx.Module):
         unweighted: The operator without them.
         noise: The noise model, or None.
         bounds: (lower, upper), in x's shape and infinite where there is none; or None.
+        stage: Whether x0 is `cold`, a mere guess; whether this is a trial that is `searching` for
+            λ; and whether the solve is `resumed` from one. The last two may be traced.
         max_steps: The most steps that the solve may take.
         warm_start: Whether x0 was given.
-        cold: Whether x0 is no more than a rough guess, so that a prior may begin with a smoother
-            penalty and tighten it over the first steps.
         over_reals: Whether x is complex but A is linear over the reals only, so that vectors
             may be combined with real coefficients alone.
         plain: Whether JAX differentiates the loop by itself, so that a step must hold no loop
             of traced length.
         differentiable: Whether a derivative may be asked for. If not, less is traced.
-        cross_validate: Runs the trials behind `HeldOut.prepared_for`.
-        searching: Whether this is a trial in the search for λ. It may be traced.
-        resumed: Whether x0 comes from such a trial, and is near the solution. It may be traced.
     """
 
     A: Operator
@@ -53,15 +68,14 @@ class Problem(eqx.Module):
     unweighted: Operator
     noise: NoiseModel | None
     bounds: tuple[Array, Array] | None
+    stage: Stage
     max_steps: int = eqx.field(static=True)
     warm_start: bool = eqx.field(static=True)
-    cold: bool = eqx.field(static=True)
     over_reals: bool = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
     differentiable: bool = eqx.field(static=True)
-    cross_validate: Callable[..., Any] = eqx.field(static=True)
-    searching: Array | bool = False
-    resumed: Array | bool = False
+
+    cold, searching, resumed = map(_of_stage, ("cold", "searching", "resumed"))
 
     @property
     def transform(self) -> AbstractTransform:
@@ -79,6 +93,10 @@ class Problem(eqx.Module):
         if self.weights is None:
             return like(float(self.b.size), self.b.real)
         return like(self.weights > 0, self.b.real).sum()  # as floats: int32 would overflow
+
+    def cross_validate(self, problem: "Problem", method: Any, options: Any) -> Any:
+        """The rule that trials choose, for the `options` of a rule's `validation`."""
+        return options.chosen_rule(problem, method)
 
     def weighted(self, weights: Array) -> Self:
         """This problem with its weights multiplied by these, which have b's shape."""
@@ -111,7 +129,7 @@ class Problem(eqx.Module):
 
         That x is zero unless the prior ignores offsets, as `TV` does.
         """
-        if self.transform.is_invertible(self.A.in_shape):
+        if has_inverse(self):
             return jnp.zeros_like(self.x0), self.b
         constant = self.transform.null_space(self.x0)(jnp.ones_like(self.x0))
         direction, length = normalise(like(self.A(constant), self.b))
@@ -124,6 +142,16 @@ class Problem(eqx.Module):
         b, size = normalise(self.centred()[1])
         x = normalise(self.A.adjoint(b))[0]
         return times(divide(size, norm(self.A(x))), x)
+
+
+def at_stage(problem: Problem, **changes: Any) -> Problem:
+    """The problem with those fields of its `stage` changed."""
+    return dataclasses.replace(problem, stage=dataclasses.replace(problem.stage, **changes))
+
+
+def has_inverse(problem: Problem) -> bool:
+    """Whether Ψ has one, so that a method can work on the coefficients."""
+    return problem.transform.is_invertible(problem.A.in_shape)
 
 
 def root_weights(problem: Problem) -> Array:

@@ -1,21 +1,17 @@
 """The forms that a solve gives an operator: real, and weighted."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import Shape
 from jflex.core.numerics import join_parts, split_parts, times
-from jflex.operators.base import ComplexLinear, Operator
-from jflex.operators.linearity import Linearity
+from jflex.operators.base import ComplexLinear, Operator, Shaped
+from jflex.operators.structure import Structure
 
 
 class RealParts(ComplexLinear):
     """A map from a real x to complex data, as a real one: [Re Ax, Im Ax] on a new first axis."""
 
     operator: Operator
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
@@ -27,17 +23,15 @@ class RealParts(ComplexLinear):
     def adjoint(self, y: ArrayLike) -> Array:
         return self.operator.adjoint(join_parts(self._output(y))).real
 
-    def region_of_interest(self, x: Array) -> Array:
-        return self.operator.region_of_interest(x)
+    def structure(self) -> Structure:
+        return super().structure().replace(region_of_interest=self.operator.region_of_interest)
 
 
-class Weighted(Operator):
+class Weighted(Shaped):
     """diag(root) A, whose least squares have the weights root²."""
 
     root: Array
     operator: Operator
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __init__(self, root: Array, operator: Operator) -> None:
         self.root, self.operator = root, operator
@@ -49,14 +43,12 @@ class Weighted(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         return self.operator.adjoint(times(self.root, jnp.asarray(y)))
 
-    def linearity(self) -> Linearity:
-        return self.operator.linearity()
-
-    def gram_diagonal(self, weights: Array) -> Array | None:
-        return self.operator.gram_diagonal(self.root**2 * weights)
-
-    def region_of_interest(self, x: Array) -> Array:
-        return self.operator.region_of_interest(x)
+    def structure(self) -> Structure:
+        return Structure(
+            linearity=self.operator.linearity,
+            gram_diagonal=lambda weights: self.operator.gram_diagonal(self.root**2 * weights),
+            region_of_interest=self.operator.region_of_interest,
+        )
 
 
 def as_given(A: Operator, y: Array) -> Array:

@@ -1,9 +1,8 @@
 """The prior base class, its algebra, and priors given by their weights alone."""
 
-import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Shape, as_nonnegative, broadcasts, is_traced, trainable
 from jflex.core.numerics import divide, eps, like, norm, real_dtype, times
+from jflex.priors.shrinkage import typical_curvature
 from jflex.priors.transforms import AbstractTransform, as_transform
 from jflex.priors.transforms.joined import Joined, pieces_of, shapes_of
 
@@ -23,13 +23,15 @@ class WeightContext(eqx.Module):
         step: The number of steps taken so far.
         cold: Whether `MMGKS` asks, on a solve that had no x0. The prior may then begin with a
             smoother penalty, and tighten it to its own as `step` grows (continuation).
+        roughness: How much of that easing the start calls for: 1 for a mere guess, and less for one
+            that is near the solution.
     """
 
     coefficients: Array
     step: Array
     cold: bool = eqx.field(static=True, default=False)
     _norm: Array | None = None
-    _resumed: Array | bool = False  # whether the solve goes on from the x of a trial
+    roughness: Array | float = 1.0
 
     @property
     def norm(self) -> Array:
@@ -38,25 +40,30 @@ class WeightContext(eqx.Module):
 
 
 class Prior(eqx.Module):
-    """A penalty on s = Ψx, which the solvers replace by ‖Ls‖² with a diagonal L.
+    """A penalty on s = Ψx, which most methods replace by ‖Ls‖² with a diagonal L.
 
-    To write your own, subclass this and define `weights`. For Ψ ≠ I, add a field `transform`.
+    To write your own, subclass this and define what you have: `weights` (or `curvature`), a `prox`,
+    or both. Each method says which it `needs`. For Ψ ≠ I, add a field `transform`.
     Every other method has a default. Priors combine as `prior + prior` and `c * prior`, for the
     methods that converge to a minimiser; λ multiplies the whole.
     """
 
     __array_ufunc__ = None  # makes a NumPy scalar times a prior call __rmul__
 
-    @abc.abstractmethod
     def weights(self, context: WeightContext) -> Array:
-        """The positive diagonal of L⁻¹, in a shape that broadcasts to the coefficients."""
+        """The positive diagonal of L⁻¹, in a shape that broadcasts to the coefficients. The
+        default follows from `curvature`."""
+        return self.curvature(context) ** -0.5
 
     def curvature(self, context: WeightContext) -> Array:
         """The c for which Σ cᵢ|sᵢ|², plus a constant, lies above the penalty and touches it.
 
-        `MMGKS`, `ADMM`, `IRN` and `PIRN` use this. The default is the diagonal of L².
+        `MMGKS`, `ADMM`, `IRN` and `PIRN` use this. The default is the diagonal of L². For a prior
+        with no weights it is one typical value, found from `prox`, which only sets the scale of λ.
         """
-        return self.weights(context) ** -2
+        if gives(self, "weights"):
+            return self.weights(context) ** -2
+        return typical_curvature(self.prox, context.coefficients)
 
     def slope_at(self, context: WeightContext) -> Array:
         """Half the gradient, in s, of the penalty that `curvature` majorises.
@@ -80,7 +87,7 @@ class Prior(eqx.Module):
         return type(self).penalty_at is not Prior.penalty_at
 
     def prox(self, s: Array, step_size: Array) -> Array:
-        """The u that minimises ½‖u − s‖² + step_size · penalty(u), for `FISTA` and `SpaRSA`."""
+        """The u that minimises ½‖u − s‖² + step_size · penalty(u)."""
         raise ValueError(
             f"prior={type(self).__name__} has no proximal map, which FISTA and SpaRSA need. "
             "Use FLSQR or MMGKS, which need only its weights."
@@ -140,6 +147,15 @@ class Prior(eqx.Module):
     __radd__, __rmul__ = __add__, __mul__
 
 
+def gives(prior: Prior, what: str) -> bool:
+    """Whether the prior has its own "weights", or its own "prox"."""
+    if isinstance(prior, _Combined):
+        several = what == "prox" and len(prior.members) > 1
+        return not several and all(gives(part, what) for part in prior.members)
+    names = ("weights", "curvature") if what == "weights" else (what,)
+    return any(getattr(type(prior), name) is not getattr(Prior, name) for name in names)
+
+
 def transform_of(prior: Prior) -> AbstractTransform:
     """The prior's Ψ."""
     return as_transform(getattr(prior, "transform", None))
@@ -150,9 +166,8 @@ def evaluate(
     s: Array,
     step: Array,
     cold: bool = False,
-    *,
     least: Array | None = None,
-    resumed: Array | bool = False,
+    roughness: Array | float = 1.0,
 ) -> Array:
     """A prior's `weights` or `curvature` at s, in the shape and precision of s. If s is shorter
     than `least`, it is scaled up to that norm.
@@ -166,7 +181,7 @@ def evaluate(
         s = times(jnp.where(length < least, divide(least, length), 1), s)
         length = jnp.maximum(length, least)
     length = jnp.where(known, length, s.size**0.5)
-    context = WeightContext(jnp.where(known, s, 1), step, cold, length, resumed)
+    context = WeightContext(jnp.where(known, s, 1), step, cold, length, roughness)
     values = jnp.asarray(diagonal(context))
     if jnp.iscomplexobj(values) or not broadcasts(values.shape, s.shape):
         raise ValueError(
@@ -204,7 +219,30 @@ class Reweighted(Prior):
         return self.fn(context)
 
 
-class Multiple(Prior):
+class _Combined(Prior):
+    """A prior that is made from others, and is whatever they all are."""
+
+    @property
+    def members(self) -> tuple[Prior, ...]:
+        return self.parts if isinstance(self, Sum) else (cast(Multiple, self).prior,)
+
+    def has_penalty(self) -> bool:
+        return all(part.has_penalty() for part in self.members)
+
+    def curves_down(self) -> bool:
+        return any(part.curves_down() for part in self.members)
+
+    def is_convex(self) -> bool:
+        return all(part.is_convex() for part in self.members)
+
+    def is_stationary(self) -> bool:
+        return all(part.is_stationary() for part in self.members)
+
+    def needs_minimiser(self) -> bool:
+        return True
+
+
+class Multiple(_Combined):
     """c · prior."""
 
     factor: Array
@@ -227,9 +265,6 @@ class Multiple(Prior):
     def penalty_at(self, s: Array) -> Array:
         return times(self.factor, self.prior.penalty_at(s))
 
-    def has_penalty(self) -> bool:
-        return self.prior.has_penalty()
-
     def prox(self, s: Array, step_size: Array) -> Array:
         return self.prior.prox(s, self.factor * step_size)
 
@@ -242,25 +277,12 @@ class Multiple(Prior):
     def scaled_to(self, rough: Callable[[], Array]) -> Prior:
         return Multiple(self.factor, self.prior.scaled_to(rough))
 
-    def curves_down(self) -> bool:
-        return self.prior.curves_down()
-
-    def is_convex(self) -> bool:
-        return self.prior.is_convex()
-
-    def is_stationary(self) -> bool:
-        return self.prior.is_stationary()
-
-    def needs_minimiser(self) -> bool:
-        return True
-
     def leaves_some_free(self) -> bool:
-        return self.prior.leaves_some_free() or (
-            not is_traced(self.factor) and bool(self.factor == 0)
-        )
+        vanishes = not is_traced(self.factor) and bool(self.factor == 0)
+        return vanishes or self.prior.leaves_some_free()
 
 
-class Sum(Prior):
+class Sum(_Combined):
     """The sum of some priors. Its coefficients are theirs, flattened and joined."""
 
     parts: tuple[Prior, ...]
@@ -277,25 +299,11 @@ class Sum(Prior):
     def scaled_to(self, rough: Callable[[], Array]) -> Prior:
         return dataclasses.replace(self, parts=tuple(part.scaled_to(rough) for part in self.parts))
 
-    def curves_down(self) -> bool:
-        return any(part.curves_down() for part in self.parts)
-
-    def is_convex(self) -> bool:
-        return all(part.is_convex() for part in self.parts)
-
-    def is_stationary(self) -> bool:
-        return all(part.is_stationary() for part in self.parts)
-
-    def weights(self, context: WeightContext) -> Array:
-        return self.curvature(context) ** -0.5
-
     def curvature(self, context: WeightContext) -> Array:
         # One part may vanish while another does not, and its curvature must stay finite.
         least = eps(context.coefficients) * context.norm
-        step, cold, resumed = context.step, context.cold, context._resumed
-        return self._each(
-            context, lambda p, s: evaluate(p.curvature, s, step, cold, least=least, resumed=resumed)
-        )
+        options = context.step, context.cold, least, context.roughness
+        return self._each(context, lambda part, s: evaluate(part.curvature, s, *options))
 
     def slope_at(self, context: WeightContext) -> Array:
         return self._each(context, lambda part, s: part.slope_at(WeightContext(s, context.step)))
@@ -303,12 +311,6 @@ class Sum(Prior):
     def penalty_at(self, s: Array) -> Array:
         pairs = zip(self.parts, pieces_of(s, self.shapes), strict=True)
         return jnp.stack([part.penalty_at(piece) for part, piece in pairs]).sum()
-
-    def has_penalty(self) -> bool:
-        return all(part.has_penalty() for part in self.parts)
-
-    def needs_minimiser(self) -> bool:
-        return True
 
     def _each(self, context: WeightContext, fn: Callable[[Prior, Array], Array]) -> Array:
         pairs = zip(self.parts, pieces_of(context.coefficients, self.shapes), strict=True)

@@ -90,11 +90,8 @@ class FieldOfExperts(Prior):
         object.__setattr__(scaled, "contrast", contrast_of(x, self.transform.plane(x.shape)))
         return scaled
 
-    def weights(self, context: WeightContext) -> Array:
-        return self.curvature(context) ** -0.5
-
     def curvature(self, context: WeightContext) -> Array:
-        ease = self._ease(context)
+        ease = ease_at(context)
         strengths, squares = self._experts(context.coefficients)
         return strengths * ease / (ease**2 + squares)
 
@@ -103,7 +100,7 @@ class FieldOfExperts(Prior):
 
     def penalty_at(self, s: Array) -> Array:
         strengths, squares = self._experts(s)
-        return self._threshold(s) ** 2 * jnp.sum(strengths * jnp.log1p(squares))
+        return threshold_of(self, s) ** 2 * jnp.sum(strengths * jnp.log1p(squares))
 
     def curves_down(self) -> bool:
         return True
@@ -114,28 +111,31 @@ class FieldOfExperts(Prior):
     def needs_minimiser(self) -> bool:
         return True
 
-    def _ease(self, context: WeightContext) -> Array:
-        """The factor by which τ is raised in the first steps of a solve with no x0. The penalty is
-        nearly flat past τ, so without this the noise in the first iterate would fade only slowly.
-        The penalty's greatest slope is kept as it is."""
-        step = like(context.step, context.coefficients.real)
-        return jnp.maximum(8 * 0.7**step, 1) if context.cold else jnp.ones_like(step)
-
-    def _threshold(self, s: Array) -> Array:
-        if self.contrast is None:
-            raise ValueError(
-                "contrast is None, and outside a solve there is no b to estimate it from. Pass "
-                "contrast=np.abs(x - x.mean()).mean() when you make the FieldOfExperts."
-            )
-        return _SOFTNESS * like(self.contrast, s.real)
-
     def _experts(self, s: Array) -> tuple[Array, Array]:
         """The strengths and |s|² / τ², with those of the hue if s has any."""
         strengths = jnp.exp(like(self.log_strengths, s.real))
         if len(s) > len(strengths):
             hue = jnp.exp(like(self.log_hue, strengths))
             strengths = 3 * jnp.append(strengths, jnp.full(HUE_RESPONSES, hue))
-        return strengths[:, None, None, None], abs2(times(reciprocal(self._threshold(s)), s))
+        return strengths[:, None, None, None], abs2(times(reciprocal(threshold_of(self, s)), s))
+
+
+def ease_at(context: WeightContext) -> Array:
+    """The factor by which τ is raised in the first steps of a solve with no x0. The penalty is
+    nearly flat past τ, so without this the noise in the first iterate would fade only slowly.
+    The penalty's greatest slope is kept as it is."""
+    step = like(context.step, context.coefficients.real)
+    return jnp.maximum(8 * 0.7**step, 1) if context.cold else jnp.ones_like(step)
+
+
+def threshold_of(prior: FieldOfExperts, s: Array) -> Array:
+    """τ, at the precision of s."""
+    if prior.contrast is None:
+        raise ValueError(
+            "contrast is None, and outside a solve there is no b to estimate it from. Pass "
+            "contrast=np.abs(x - x.mean()).mean() when you make the FieldOfExperts."
+        )
+    return _SOFTNESS * like(prior.contrast, s.real)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """A prior as a splitting method takes it: a part for its proximal map, and one for its gradient."""
 
+import abc
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -31,9 +32,17 @@ class Parts(NamedTuple):
     stand_in: float = 1.0
 
 
+class InParts(Prior):
+    """A prior that has a smooth part."""
+
+    @abc.abstractmethod
+    def in_parts(self) -> Parts:
+        """Its two parts."""
+
+
 def parts_of(prior: Prior) -> Parts:
-    """What the prior's method `in_parts` returns, if it has one; or else all of it as sharp."""
-    return prior.in_parts() if hasattr(prior, "in_parts") else Parts(prior)
+    """The prior's parts. Unless it has a smooth one, all of it is sharp."""
+    return prior.in_parts() if isinstance(prior, InParts) else Parts(prior)
 
 
 def stand_in_for(prior: Prior) -> Prior:

@@ -1,7 +1,7 @@
 """What ℓp, group ℓp and total variation share: a sum of powers of magnitudes."""
 
 import math
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -9,13 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex.core.inputs import (
-    as_nonnegative,
-    as_number,
-    as_numbers,
-    is_traced,
-    trainable,
-)
+from jflex.core.inputs import as_nonnegative, as_number, as_numbers, is_traced, trainable
 from jflex.core.numerics import abs2, divide, eps, like, norm, power, square_root, times
 from jflex.priors.base import Multiple, Prior, WeightContext
 from jflex.priors.shrinkage import shrink
@@ -42,9 +36,6 @@ class PowerPrior(Prior):
     transform: AbstractTransform
     scale: Array | None
     smoothing: Array
-
-    # The smoothing to begin with after a trial. More would spread a sparse x out again.
-    _after_trial: ClassVar[float] = 0.03
 
     def _set(self, p: Any, transform: Any, scale: Any, smoothing: Any, default: Any) -> None:
         p = as_power(p)
@@ -114,15 +105,13 @@ class PowerPrior(Prior):
 
         Under a small ε, a coefficient near zero has a huge weight and can hardly move. So a solve
         with no x0 begins with a large ε and lowers it. For p < 1 it falls slowly, since the path
-        decides which local minimum is found. After a trial for λ it begins lower: high enough for x
-        to adapt to the data that were held out, but not so high as to smooth away what the trial
-        found.
+        decides which local minimum is found.
         """
         t = context.coefficients.real
         smoothing = jnp.maximum(like(self.smoothing, t), eps(t))
         if context.cold:
             step = like(context.step, t)
-            first = like(jnp.where(context._resumed, self._after_trial, 2), t)
+            first = 2 * like(context.roughness, t)
             early = jnp.where(self.p < 1, 0.93**step, first * 0.7**step)
             smoothing = jnp.where(smoothing < _SHARP, jnp.maximum(smoothing, early), smoothing)
         return smoothing**2

@@ -1,12 +1,16 @@
 """The proximal map of a power of a magnitude."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jflex.core.batching import anywhere
-from jflex.core.numerics import divide
+from jflex.core.mesh import varying
+from jflex.core.numerics import divide, like, norm
 
 _NEWTON_STEPS = 30
 
@@ -76,3 +80,21 @@ def shrink_within(s: Array, t: Array, p: Array, lower: Array, upper: Array) -> A
     return lax.cond(
         anywhere(p < 1), lambda: jnp.where(p < 1, best_valley(), convex), lambda: convex
     )
+
+
+def typical_curvature(prox: Callable[[Array, Array], Array], s: Array) -> Array:
+    """The c for which c‖s‖² shrinks s as far as this proximal map does, at the step size that takes
+    s a tenth of the way to where a huge one would. It is 1 if no step size does that."""
+    s = lax.stop_gradient(s)
+
+    def moved(level: Array) -> Array:
+        return lax.stop_gradient(divide(norm(s - prox(s, jnp.exp2(level))), norm(s)))
+
+    top = like(64, s.real)
+    aim = moved(top) / 10
+
+    def bisect(level: Array, reach: Array) -> tuple[Array, None]:
+        return jnp.where(moved(level) > aim, level - reach, level + reach), None
+
+    level = lax.scan(bisect, varying(0 * top, aim), top / 2 ** like(np.arange(1, 11), top))[0]
+    return jnp.where(jnp.abs(level) < top - 1, aim / jnp.exp2(level + 1), 1)

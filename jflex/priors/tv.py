@@ -32,8 +32,6 @@ class TV(PowerPrior):
 
     isotropic: bool = eqx.field(static=True)
 
-    _after_trial = 0.4  # edges must be free to move
-
     def __init__(
         self,
         p: ArrayLike = 1,

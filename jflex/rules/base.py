@@ -1,7 +1,6 @@
 """The base class of rules for λ, and the rule that a plain number stands for."""
 
-import abc
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,13 +18,6 @@ class MethodTraits(Protocol):
     recycles: ClassVar[bool]
 
 
-class Validation(NamedTuple):
-    """The options of a search for λ by cross-validation."""
-
-    safety: Array
-    known: Array | None = None  # a λ to use with no search, unless it is negative
-
-
 class Rule(eqx.Module):
     """Chooses λ at each step, from the projected problem.
 
@@ -33,9 +25,12 @@ class Rule(eqx.Module):
     computes. Every other method has a default.
     """
 
-    @abc.abstractmethod
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
         """This step's λ ≥ 0, and the state to pass to the next step."""
+        raise ValueError(
+            f"lam={type(self).__name__} does not choose λ from a projected problem. Define its "
+            "choose; or call its prepared_for(problem, method), and use the rule that returns."
+        )
 
     def init(self) -> PyTree:
         """The state for the first step: arrays of fixed shapes. The default is None."""
@@ -76,9 +71,9 @@ class Rule(eqx.Module):
         the products in a step, so the default is False."""
         return False
 
-    def validation(self) -> Validation | None:
-        """For `HeldOut`, its options. A solve then begins with trials, and takes the rule that they
-        choose in place of this one. The default is None."""
+    def validation(self) -> Any:
+        """The search that `HeldOut` stands for. A solve runs it first, and takes the rule that it
+        chooses in place of this one. The default is None."""
         return None
 
     def prepared_for(self, problem: Problem, method: MethodTraits) -> "Rule":

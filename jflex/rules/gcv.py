@@ -6,7 +6,7 @@ from jaxtyping import Array, PyTree
 
 from jflex.core.numerics import divide
 from jflex.krylov.projected import Projected
-from jflex.posing.problem import Problem
+from jflex.posing.problem import Problem, has_inverse
 from jflex.rules.base import MethodTraits, Rule
 from jflex.rules.steady import Steady, steadied
 
@@ -22,7 +22,7 @@ class CrossValidating(Rule):
         if not method.recycles or type(self).choose not in (GCV.choose, WGCV.choose):
             return self
         # With fewer data than sparse unknowns, plain GCV drifts into fitting the noise exactly.
-        sparse = problem.transform.is_invertible(problem.A.in_shape)
+        sparse = has_inverse(problem)
         rule = FullGCV(jnp.where(sparse & (problem.data_size < problem.x0.size), 1.4, 1))
         # The trace is estimated from one random vector on a few directions. Now and then that puts
         # the minimum far off, and one such step would spoil x, so λ may change only so fast. The

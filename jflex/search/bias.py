@@ -1,10 +1,7 @@
 """How far the λ that best predicts the data lies below the one that best recovers x."""
 
-import jax
-
+from jflex.core.channels import may_be_channels
 from jflex.methods.admm.grid import coupled_axes
-from jflex.operators.base import Operator
-from jflex.operators.blur.uniform import MOST_CHANNELS
 from jflex.posing.problem import Problem
 
 # Held-out rays favour too small a λ, however they are picked or scored, for two reasons. A ray sums
@@ -17,14 +14,7 @@ _FOR_SCANNED_VOLUMES = 2.0
 
 def bias_of(problem: Problem) -> float:
     """The factor by which the λ of cross-validation is to be raised."""
-    shape = problem.x0.shape
-    if len(shape) != 3 or min(shape) <= MOST_CHANNELS or not _is_a_scan(problem.unweighted):
+    shape, scanned = problem.x0.shape, problem.unweighted.structure().sums_along_rays
+    if len(shape) != 3 or may_be_channels(min(shape)) or not scanned:
         return 1.0
     return _FOR_SCANNED_VOLUMES if coupled_axes(problem, problem.transform)[1] == (0, 1, 2) else 1.0
-
-
-def _is_a_scan(A: Operator) -> bool:
-    def sums(node: object) -> bool:
-        return getattr(node, "sums_along_rays", False)
-
-    return any(map(sums, jax.tree.leaves(A, is_leaf=sums)))

@@ -3,28 +3,17 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jflex.core.solution import Solution, Status
 from jflex.krylov.projected import Projected
 from jflex.posing.problem import Problem
-from jflex.rules.base import Fixed, Rule, Validation
+from jflex.rules.base import Fixed, Rule
 from jflex.rules.discrepancy import excess
 from jflex.rules.stopping import SmallChange, StopContext, StoppingRule
 from jflex.search.verdict import symptom_of
 
 # A solve of at most this many steps is taken for an unrolled network. It is differentiated step by
-# step, and its fit is not judged, since it need not have converged.
+# step, and if those steps run out its fit is not judged.
 SHORT = 32
-
-
-class Requested(Rule):
-    """A request for cross-validation, with options that `HeldOut` does not offer."""
-
-    options: Validation
-
-    def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        raise NotImplementedError  # a solve takes the trials' rule in its place
-
-    def validation(self) -> Validation:
-        return self.options
 
 
 class Validated(Fixed):
@@ -39,7 +28,7 @@ class Validated(Fixed):
         return SmallChange(self.tolerance)
 
     def distrusts(self, problem: Problem, x: Array) -> Array:
-        return symptom_of(problem, x) if problem.max_steps > SHORT else jnp.array(False)
+        return symptom_of(problem, x)
 
 
 class Stopped(Rule):
@@ -74,3 +63,11 @@ class Regularised(StoppingRule):
 
     def should_stop(self, context: StopContext) -> Array:
         return (context.history.lam[context.step - 1] > 0) | (context.step > self.step)
+
+
+def verdict_on(problem: Problem, solution: Solution) -> Array:
+    """The rule's `Symptom` of a poor fit, or 0."""
+    symptom = problem.rule.distrusts(problem, solution.x)
+    if problem.max_steps > SHORT or not isinstance(problem.rule, Validated):
+        return symptom
+    return jnp.where(solution.status == Status.MAX_STEPS, 0, symptom)

@@ -21,10 +21,10 @@ from jflex.core.mesh import varying
 from jflex.core.numerics import divide, is_shorter, like, norm, normalise, square_root, times
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import data_as_image
-from jflex.posing.problem import Problem, less_mean
+from jflex.posing.problem import Problem, at_stage, has_inverse, less_mean
 from jflex.priors.base import evaluate
 from jflex.priors.parts import stand_in_for
-from jflex.rules.base import Rule, Validation
+from jflex.rules.base import Rule
 from jflex.search.bias import bias_of
 from jflex.search.chosen import Validated
 from jflex.search.curve import Curve, chosen_level
@@ -71,29 +71,28 @@ class _Search(NamedTuple):
 class Continuation(Trials):
     """The trials of a minimiser. If `resumes`, the solve goes on from their x, and else from x0.
 
-    In a race, `rival` is the entry of the paper's hybrid.
+    `safety` and `known` are those of `Validation`. In a race, `rival` is the hybrid's entry.
     """
 
     def __init__(
         self,
         problem: Problem,
         method: Method,
-        options: Validation,
+        safety: Array,
+        known: Array | None,
         resumes: bool,
         rival: Entry | None,
     ) -> None:
         super().__init__(problem)
-        self.options, self.resumes, self.rival = options, resumes, rival
+        self.known, self.resumes, self.rival = known, resumes, rival
         self.deviance = problem.noise is not None and not problem.noise.majorises
         self.searched = dataclasses.replace(problem, prior=stand_in_for(problem.prior))
         # A λ in the problem's units: the one that weighs a first guess at x as much as b.
         unit = self._balance(*_first_guess(self.searched))
         self.unit = jnp.where(unit > 0, unit, 1)
         self.chance = _CHANCE * lax.rsqrt(jnp.maximum(self.counts[:, 0, 0].mean(), 1))
-        self.schedule, self.bias = (
-            schedule_for(self.searched, method, self.trials),
-            bias_of(self.searched),
-        )
+        self.schedule = schedule_for(self.searched, method, self.trials)
+        self.safety = safety * bias_of(self.searched)
 
     def first(self) -> tuple[Any, _Search]:
         x, zero, no = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale), jnp.array(False)
@@ -103,14 +102,13 @@ class Continuation(Trials):
         best, levels = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
         curve, tried = Curve.empty(errors[0]), jnp.zeros(self.trials, bool)
         search = _Search(stage, curve, best, levels, tried, no, zero, zero + self.schedule.loosest)
-        known = self.options.known
+        known = self.known
         return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
 
     def rule(self, searching: Array, search: _Search) -> Rule:
-        safety, known = self.options
         lam = self.unit * jnp.exp2(jnp.where(searching, search.stage.level, search.level))
-        lam *= jnp.where(searching, 1, safety * self.bias)
-        lam = lam if known is None else jnp.where(known < 0, lam, known)
+        lam *= jnp.where(searching, 1, self.safety)
+        lam = lam if self.known is None else jnp.where(self.known < 0, lam, self.known)
         return Validated(lam, search.tolerance)
 
     def race(self, search: _Search) -> Race:
@@ -128,11 +126,9 @@ class Continuation(Trials):
     def posed(self, phase: Any, search: _Search) -> Problem:
         # Many trials mean few data. The trials' mean x is then a rough start, and the solve does
         # not count as resumed.
-        rough = self.trials > 2 and not self.problem.transform.is_invertible(
-            self.problem.A.in_shape
-        )
+        rough = self.trials > 2 and not has_inverse(self.problem)
         resumed = self.resumes and not rough and self._tried(phase, search)
-        return dataclasses.replace(super().posed(phase, search), resumed=resumed)
+        return at_stage(super().posed(phase, search), resumed=resumed)
 
     def _tried(self, phase: Any, search: _Search) -> Array:
         """Whether this is the last phase, and trials have left an x for it."""
@@ -294,7 +290,7 @@ def _log_ratio(new: Array, old: Array) -> Array:
 def _first_guess(problem: Problem) -> tuple[Array, Array]:
     """A rough estimate of x, and the norm of b less the offset that the prior ignores."""
     kernel, shape = problem.unweighted.convolution_kernel(), problem.x0.shape
-    if kernel is None or len(shape) != problem.b.ndim or problem.transform.is_invertible(shape):
+    if kernel is None or len(shape) != problem.b.ndim or has_inverse(problem):
         return problem.rough_solution(), norm(problem.centred()[1])
     # Blurred data are such an estimate already, and need no product to be compiled.
     return divide(data_as_image(problem), jnp.abs(kernel).sum()), norm(less_mean(problem)[0])

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 
 from jflex.core.inputs import Shape
 from jflex.core.numerics import like, norm, random_bits
-from jflex.posing.problem import Problem, less_mean
+from jflex.posing.problem import Problem, has_inverse, less_mean
 
 Masks = Bool[Array, "folds 2 kinds *data"]
 
@@ -33,7 +33,7 @@ def _parts(problem: Problem) -> int:
     """Into how many parts the data are cut. Trials on coefficients are long, so where a tenth is
     too little they take fifths, and are half as many."""
     few = problem.b.size < _ENOUGH * _PARTS
-    return _PARTS // 2 if few and problem.transform.is_invertible(problem.A.in_shape) else _PARTS
+    return _PARTS // 2 if few and has_inverse(problem) else _PARTS
 
 
 def folds_of(problem: Problem) -> Masks:

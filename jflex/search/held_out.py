@@ -1,11 +1,46 @@
-"""The rule behind `lam=None`."""
+"""The way into the search for λ. A rule chooses λ at each step; a search runs before the first."""
 
-from jaxtyping import Array, ArrayLike, PyTree
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import as_positive
-from jflex.krylov.projected import Projected
+from jflex.loop.phases import Phases
+from jflex.loop.run import Loop
+from jflex.methods.base import Method
 from jflex.posing.problem import Problem
-from jflex.rules.base import MethodTraits, Rule, Validation
+from jflex.rules.base import MethodTraits, Rule
+from jflex.search.chosen import Stopped, Validated
+from jflex.search.continuation import Continuation
+from jflex.search.early_stopping import EarlyStopping
+from jflex.search.race import Entry
+
+
+class Validation(NamedTuple):
+    """A search for λ by cross-validation, with its options."""
+
+    safety: Array
+    known: Array | None = None  # a λ to use with no trials, unless it is negative
+
+    def stand_in(self, method: Method | None) -> Rule:
+        """A rule of the kind that the trials will choose, for the problem to hold until then."""
+        zero = jnp.zeros_like(self.safety)
+        return Validated(zero, zero) if method is None or method.minimises else Stopped(zero, zero)
+
+    def phases(
+        self, problem: Problem, method: Method, resumes: bool = False, rival: Entry | None = None
+    ) -> Phases:
+        """The trials that suit this method, and then the solve. See `Continuation`."""
+        if method.minimises:
+            return Continuation(problem, method, self.safety, self.known, resumes, rival)
+        return EarlyStopping(problem)
+
+    def chosen_rule(self, problem: Problem, method: Method) -> Rule:
+        """The rule that the trials choose, without the solve that would follow."""
+        phases = self.phases(problem, method)
+        run = Loop(method, phases).after_trials()
+        return phases.concluded(phases.entered(run.phase, run.search)[1]).rule
 
 
 class HeldOut(Rule):
@@ -36,12 +71,6 @@ class HeldOut(Rule):
     def __init__(self, *, safety: ArrayLike = 1.0) -> None:
         self.safety = as_positive("safety", safety)
 
-    def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        raise ValueError(
-            "HeldOut chooses λ before the first step, and not from a projected problem. Call its "
-            "prepared_for(problem, method), and use the rule that returns."
-        )
-
     def validation(self) -> Validation | None:
         overridden = type(self).prepared_for is not HeldOut.prepared_for
         return None if overridden else Validation(self.safety)
@@ -49,4 +78,4 @@ class HeldOut(Rule):
     def prepared_for(self, problem: Problem, method: MethodTraits) -> Rule:
         """The rule that the trials choose. A solve runs them in its own loop, and never calls this;
         it is for a rule of your own that builds on this one."""
-        return problem.cross_validate(problem, method, Validation(self.safety))
+        return Validation(self.safety).chosen_rule(problem, cast(Method, method))

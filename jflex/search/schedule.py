@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from jflex.methods.base import Method
-from jflex.posing.problem import Problem
+from jflex.posing.problem import Problem, has_inverse
 
 
 class Schedule(NamedTuple):
@@ -56,7 +56,7 @@ def schedule_for(problem: Problem, method: Method, trials: int) -> Schedule:
         return usual
     # Longer stages, or what x gains by converging is credited to the lower λ.
     slow = usual._replace(settled=0.2, overfit_penalty=0.055, least_penalty=0.0005, negligible=0.04)
-    if not problem.transform.is_invertible(problem.A.in_shape):
+    if not has_inverse(problem):
         return slow
     # Coefficients near zero move so slowly that short steps say little. The gap does tell.
     return slow._replace(least_steps=3, most_steps=40, largest_gap=0.1, settled=usual.settled)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jflex.core.numerics import divide, like, norm, square_root, times
 from jflex.loop.phases import Phases
-from jflex.posing.problem import Problem
+from jflex.posing.problem import Problem, at_stage
 from jflex.rules.base import Rule
 from jflex.search.folds import folds_of
 from jflex.search.race import Entry
@@ -43,7 +43,8 @@ class Trials(Phases, abc.ABC):
         problem = self.problem.weighted(
             ~(searching & self.folds[self._index(phase), 0].any(axis=0))
         )
-        return dataclasses.replace(problem, rule=self.rule(searching, search), searching=searching)
+        problem = at_stage(problem, searching=searching)
+        return dataclasses.replace(problem, rule=self.rule(searching, search))
 
     def concluded(self, search: PyTree) -> Problem:
         return dataclasses.replace(self.problem, rule=self.rule(jnp.array(False), search))

@@ -10,10 +10,11 @@ from jflex.methods.base import Method
 from jflex.methods.direct.method import Direct, is_small_and_dense
 from jflex.methods.flexible.method import FLSQR
 from jflex.methods.mmgks.method import MMGKS
+from jflex.methods.proximal import FISTA
 from jflex.operators.base import Operator
 from jflex.operators.probing import only_samples
-from jflex.posing.problem import Problem
-from jflex.priors.base import Prior, transform_of
+from jflex.posing.problem import Problem, has_inverse
+from jflex.priors.base import Prior, gives, transform_of
 from jflex.priors.lp import is_ridge, plain_power
 from jflex.priors.parts import parts_of
 from jflex.rules.base import Rule
@@ -22,6 +23,7 @@ from jflex.search.chosen import SHORT
 # With few data a product is so cheap that a growing basis would take most of the time, above all in
 # a batch. So there the default's hybrid restarts.
 _FEW_DATA, _FEW_DIRECTIONS = 2000, 16
+_TAKERS = {"weights": "method=jflex.MMGKS() or FLSQR()", "prox": "method=jflex.FISTA() or ADMM()"}
 
 
 class Known(NamedTuple):
@@ -35,26 +37,28 @@ class Known(NamedTuple):
     ridge: bool = False  # whether the paper's hybrid converges to the minimiser
 
     @classmethod
-    def of(cls, A: Operator, prior: Prior, method: Method | None, rule: Rule, x0: Any) -> Self:
+    def of(
+        cls, A: Operator, prior: Prior, method: Method | None, rule: Rule | None, x0: Any
+    ) -> Self:
         known = cls(prior.is_convex(), prior.leaves_some_free())
         small = is_small_and_dense(A)
-        if method is not None or not (small or rule.validation() is not None):
+        if method is not None or not (small or rule is None):
             return known
         power = plain_power(prior) if small else None
         return known._replace(power=power, ridge=hybrid_minimises(prior, rule, x0))
 
 
-def hybrid_minimises(prior: Prior, rule: Rule, x0: Any) -> bool:
+def hybrid_minimises(prior: Prior, rule: Rule | None, x0: Any) -> bool:
     """Whether the paper's penalty, λ‖Ψ(x − x0)‖², is known to be the objective's own."""
-    lam = rule.fixed_lam()
-    return (is_ridge(prior) and x0 is None) or (
-        lam is not None and is_readable(lam) and not np.any(lam)
-    )
+    lam = None if rule is None else rule.fixed_lam()
+    vanishes = lam is not None and is_readable(lam) and not np.any(lam)
+    return vanishes or (is_ridge(prior) and x0 is None)
 
 
 def _suits_flexible(prior: Prior, shape: Shape, noise: Any, bounds: Any) -> bool:
     """Whether the paper's hybrids can serve these choices, for an x of this shape."""
     plain = noise is None and bounds is None and not prior.needs_minimiser()
+    plain &= gives(prior, "weights")
     return plain and not prior.leaves_some_free() and transform_of(prior).is_invertible(shape)
 
 
@@ -67,26 +71,25 @@ def will_minimise(
     return method.minimises is not None
 
 
-def default_methods(problem: Problem, known: Known, keep_basis: bool) -> tuple[Method, ...]:
+def default_methods(
+    problem: Problem, known: Known, searches: bool, keep_basis: bool
+) -> tuple[Method, ...]:
     """What `method=None` means: one method, or two between which held-out data are to choose."""
-    prior, shape, searches = problem.prior, problem.x0.shape, problem.rule.validation() is not None
+    prior, shape = problem.prior, problem.x0.shape
     may_switch = searches and prior.has_penalty() and not keep_basis
 
     def suits_direct() -> bool:
-        if known.power == 1 and (
-            problem.b.dtype.kind == "c" or not problem.transform.is_identity()
-        ):
-            return False
-        has_lam = searches or problem.lam is not None
-        return known.power is not None and has_lam and problem.noise is None
+        plain = problem.b.dtype.kind != "c" and problem.transform.is_identity()
+        solvable = known.power == 2 or (known.power == 1 and plain)
+        return solvable and problem.lam is not None and problem.noise is None
 
     def admm_is_faster() -> bool:
         # Where Ψ has an inverse, MMGKS works on the coefficients and wins.
         suits = known.convex or parts_of(prior).smooth is not None
-        return (
-            suits and not problem.transform.is_invertible(shape) and not obstacle_to_admm(problem)
-        )
+        return suits and not has_inverse(problem) and not obstacle_to_admm(problem)
 
+    if gives(prior, "prox") and not gives(prior, "weights"):
+        return (FISTA() if obstacle_to_admm(problem) else ADMM(),)
     if _suits_flexible(prior, shape, problem.noise, problem.bounds) and not known.leaves_some_free:
         # On a mask, an FFT or the identity, one Krylov step returns the data.
         if may_switch and only_samples(problem.unweighted, problem.x0):
@@ -103,6 +106,14 @@ def default_methods(problem: Problem, known: Known, keep_basis: bool) -> tuple[M
 def require_suitable(method: Method, problem: Problem, known: Known) -> None:
     """Raise unless the method can serve the problem's bounds, noise model and prior."""
     name, noise = f"method={type(method).__name__}", problem.noise
+    if method.needs and not any(gives(problem.prior, what) for what in method.needs):
+        lacks = " or ".join(method.needs).replace("prox", "proximal map (prox)")
+        cures = [f"Define its {' or '.join(method.needs)}"]
+        cures += [f"use {others}" for what, others in _TAKERS.items() if gives(problem.prior, what)]
+        raise ValueError(
+            f"{name} cannot run, since prior={type(problem.prior).__name__} has no {lacks}. "
+            f"{', or '.join(cures)}."
+        )
     if problem.bounds is not None and not method.takes_bounds:
         cause = f"{name} cannot keep x within bounds. Use"
     elif noise is not None and not method.takes_noise:

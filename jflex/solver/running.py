@@ -12,18 +12,18 @@ from jflex.core.closures import as_constant
 from jflex.core.mesh import varying
 from jflex.core.numerics import at_precision, eps, held_constant, norm
 from jflex.core.solution import Solution, Status
-from jflex.loop.implicit import attach_derivatives, require_minimiser
+from jflex.loop.implicit import attach_derivatives, obstacle_to_implicit, require_minimiser
 from jflex.loop.phases import Phases
 from jflex.loop.run import Loop
 from jflex.methods.base import Method
 from jflex.methods.direct.method import Direct
-from jflex.posing.problem import Problem
+from jflex.posing.problem import Problem, at_stage
 from jflex.priors.lp import Lp
-from jflex.rules.base import Rule, Validation
 from jflex.rules.stopping import StoppingRule
-from jflex.search.chosen import SHORT
+from jflex.search.chosen import SHORT, verdict_on
 from jflex.search.continuation import Continuation
 from jflex.search.early_stopping import EarlyStopping
+from jflex.search.held_out import Validation
 from jflex.search.race import Entry
 
 
@@ -39,6 +39,7 @@ class Runner(NamedTuple):
     """A problem, with the options of `solve` that say how to run it."""
 
     problem: Problem
+    search: Validation | None
     stop: StoppingRule | None  # None lets the method choose
     gradient: str
     keep_basis: bool
@@ -80,7 +81,7 @@ class Runner(NamedTuple):
     def _run(self, method: Method, rival: Entry | None) -> tuple[Outcome, Phases, PyTree]:
         """The outcome, with the phases that led to it and what their search found."""
         differentiable = self.problem.differentiable
-        phases, gradient = _planned(self.problem, method, self.gradient, rival)
+        phases, gradient = self._planned(method, rival)
         if gradient == "implicit":
             name = type(self.problem.rule).__name__
             require_minimiser(method, phases.concluded(phases.first()[1]), name)
@@ -91,47 +92,25 @@ class Runner(NamedTuple):
         problem = phases.concluded(search)
         if implicit:
             solution = attach_derivatives(method, problem, solution)
-        symptom = as_constant(lambda: problem.rule.distrusts(problem, solution.x), differentiable)
+        symptom = as_constant(lambda: verdict_on(problem, solution), differentiable)
         minimised = jnp.array(method.minimises is not None)
         return Outcome(solution, symptom, minimised), phases, search
 
-
-def _planned(
-    problem: Problem, method: Method, gradient: str, rival: Entry | None
-) -> tuple[Phases, str]:
-    """The phases of the solve (any trials for λ, then the solve itself), and its kind of gradient,
-    with "auto" resolved."""
-    start = None
-    if problem.rule.validation() is None:
-        rule = at_precision(problem.rule.prepared_for(problem, method), problem.b.dtype)
-        problem, start = (
-            dataclasses.replace(problem, rule=varying(rule, problem.b)),
-            rule.starting_point(),
-        )
-    if start is not None:
-        start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
-        problem = dataclasses.replace(problem, x0=start, warm_start=True, cold=True)
-
-    options = problem.rule.validation()
-    if gradient == "auto":
-        resumes = start is not None or (options is not None and problem.max_steps > SHORT)
-        gradient = "implicit" if resumes and method.minimises else "unrolled"
-    if options is None:
-        return Phases(problem), gradient
-    # The steps of a trial are not differentiated, so an unrolled solve cannot build on them.
-    return _trials(problem, method, options, gradient == "implicit", rival), gradient
-
-
-def _trials(
-    problem: Problem, method: Method, options: Validation, resumes: bool, rival: Entry | None
-) -> Phases:
-    if method.minimises:
-        return Continuation(problem, method, options, resumes, rival)
-    return EarlyStopping(problem)
-
-
-def cross_validate(problem: Problem, method: Method, options: Validation) -> Rule:
-    """The rule that the trials choose, without the solve that would follow."""
-    phases = _trials(problem, method, options, False, None)
-    run = Loop(method, phases).after_trials()
-    return phases.concluded(phases.entered(run.phase, run.search)[1]).rule
+    def _planned(self, method: Method, rival: Entry | None) -> tuple[Phases, str]:
+        """The phases of the solve, and its kind of gradient, with "auto" resolved."""
+        problem, search, gradient, start = self.problem, self.search, self.gradient, None
+        if search is None:
+            rule = at_precision(problem.rule.prepared_for(problem, method), problem.b.dtype)
+            problem = dataclasses.replace(problem, rule=varying(rule, problem.b))
+            search, start = rule.validation(), rule.starting_point()
+        if start is not None:
+            start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
+            problem = at_stage(dataclasses.replace(problem, x0=start, warm_start=True), cold=True)
+        if gradient == "auto":
+            resumes = start is not None or (search is not None and problem.max_steps > SHORT)
+            known = resumes and not obstacle_to_implicit(method, problem.prior)
+            gradient = "implicit" if known else "unrolled"
+        if search is None:
+            return Phases(problem), gradient
+        # The steps of a trial are not differentiated, so an unrolled solve cannot build on them.
+        return search.phases(problem, method, gradient == "implicit", rival), gradient

@@ -17,12 +17,12 @@ from jflex.methods.flexible.method import is_flexible
 from jflex.noise.base import NoiseModel
 from jflex.operators.adapters.convert import operator_for
 from jflex.operators.base import Operator
-from jflex.posing.data import as_bounds, as_weights, check_data, unmask
+from jflex.posing.data import as_bounds, as_weights, check_data, in_simplest_form, unmask
 from jflex.priors.base import Prior
 from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.stopping import Never, SmallResidual, StoppingRule
-from jflex.search.held_out import HeldOut
+from jflex.search.held_out import HeldOut, Validation
 from jflex.solver.calling import call_compiled
 from jflex.solver.choice import Known, hybrid_minimises, will_minimise
 from jflex.solver.compiled import solve_checked
@@ -89,26 +89,27 @@ def solve(
     bare = not isinstance(A, Operator)
     A = operator_for(A, b.shape, None if x0 is None else x0.shape)
     b = fit_shape("b", b, A.out_shape, "output", matrix=bare)
-    weights = as_weights(
-        None if weights is None else weights.reshape(b.shape), A.data_mask(), b.shape
-    )
     check_choices(prior, method, noise)
+    # A preconditioner is shown the residual, which must have the shape of the caller's b.
+    shows_residual = getattr(method, "precondition", None) is not None
+    A, b, noise = in_simplest_form(A, b, noise, keep_shape=shows_residual)
+    weights = None if weights is None else weights.reshape(b.shape)
+    weights = as_weights(weights, A.data_mask(), b.shape)
     check_data(A, b, weights, noise)
     bounds = as_bounds(bounds, A.in_shape)
     x0 = None if x0 is None else fit_shape("x0", x0, A.in_shape, "input")
     x_true = None if x_true is None else on_region(A, x_true)
 
-    rule, stop = as_rule(lam), _as_stop(stop, lam)
+    (rule, search), stop = rule_or_search(lam), _as_stop(stop, lam)
     prior = Lp(1) if prior is None else prior
     causes, packed = _causes(A, noise), A.packed() if noise is None else None
     minimises = will_minimise(method, prior, A.in_shape, noise, bounds)
-    # A preconditioner is shown the residual, which must have the shape of the caller's b.
-    if packed is not None and minimises and getattr(method, "precondition", None) is None:
+    if packed is not None and minimises and not shows_residual:
         A, b, weights = packed, packed.pack(b), packed.pack(weights)
 
     solution, symptom, minimised = call_compiled(
         solve_checked,
-        *(A, prior, method, rule, stop, b, x0, x_true, weights, noise, bounds),
+        *(A, prior, method, rule, search, stop, b, x0, x_true, weights, noise, bounds),
         known=Known.of(A, prior, method, rule, x0),
         devices=devices_sharing((A, b, x0)),
         max_steps=as_count("max_steps", max_steps),
@@ -119,7 +120,7 @@ def solve(
     note = ""
     ours = method is None or is_flexible(method)
     if ours and not minimises and not hybrid_minimises(prior, rule, x0):
-        note = _note_on_hybrid(minimised, chosen=method is None and rule.validation() is not None)
+        note = _note_on_hybrid(minimised, chosen=method is None and rule is None)
     return with_advice(solution, _cures(b), causes, symptom, note)
 
 
@@ -158,14 +159,15 @@ def check_choices(prior: Any, method: Any, noise: Any) -> None:
     _require("method", method, Method, "a method such as jflex.FLSQR()")
 
 
-def as_rule(lam: Any) -> Rule:
-    """The rule that `solve`'s `lam` stands for."""
-    if lam is None:
-        return HeldOut()
-    if not isinstance(lam, str | type | eqx.Module):
-        return Fixed(as_nonnegative("lam", lam))
+def rule_or_search(lam: Any) -> tuple[Rule | None, Validation | None]:
+    """The rule that `solve`'s `lam` stands for, or else the search. The other is None."""
+    if isinstance(lam, Validation):
+        return None, lam
+    if lam is not None and not isinstance(lam, str | type | eqx.Module):
+        return Fixed(as_nonnegative("lam", lam)), None
     _require("lam", lam, Rule, "a number, None, or a rule such as jflex.Discrepancy(noise_norm)")
-    return cast(Rule, lam)
+    rule = HeldOut() if lam is None else cast(Rule, lam)
+    return (rule, None) if (search := rule.validation()) is None else (None, search)
 
 
 def _as_stop(stop: Any, lam: Any) -> StoppingRule | str:

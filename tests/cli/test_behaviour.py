@@ -76,7 +76,7 @@ def test_a_header_that_declares_too_much_is_refused_at_once(quick, monkeypatch):
     small = Path("a.jpg").read_bytes()
     Path("a.jpg").write_bytes(small.replace(b"\0\x08\0\x08", struct.pack(">HH", 60000, 60000)))
     refused(quick("deblur", "a.jpg"), "the limit is 1,000,000,000")
-    monkeypatch.setattr(limits, "_free_memory", lambda: 10_000)
+    monkeypatch.setattr(limits, "host_limit", lambda free: 10_000)
     fits.writeto("a.fits", IMAGE)
     refused(run := quick("deblur", "a.fits"), "GB of memory")
     assert not run.calls

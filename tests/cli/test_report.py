@@ -1,20 +1,23 @@
-"""The command rewords the library's advice, in terms of its own flags."""
+"""The command words the library's findings in terms of its own flags."""
 
-import ast
+import pickle
+import re
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
+import jflex
 from jflex.cli import report
 
 
-@pytest.fixture(scope="module")
-def sentences():
-    files = (path for path in (ROOT / "jflex").rglob("*.py") if "cli" not in path.parts[-3:])
-    nodes = (node for path in files for node in ast.walk(ast.parse(path.read_bytes())))
-    return [node.value for node in nodes if isinstance(getattr(node, "value", None), str)]
+def test_each_finding_has_a_cure_and_each_cure_a_finding():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "jflex").rglob("*.py"))
+    assert set(re.findall(r'Finding\.of\(\s*"([\w-]+)"', source)) == set(report.CURES)
 
 
-@pytest.mark.parametrize("phrase", report._FLAGS)
-def test_each_phrase_that_it_replaces_is_still_in_the_library(phrase, sentences):
-    assert any(phrase in sentence for sentence in sentences)
+def test_each_front_end_gets_its_own_cure():
+    with pytest.raises(ValueError, match="srgb=True") as caught:
+        jflex.deblur(np.full((16, 16), 200.0), np.ones((3, 3)), srgb=True)
+    line = report.in_flags(pickle.loads(pickle.dumps(caught.value)))
+    assert "reaches 200" in line and "--no-srgb" in line and "srgb=True" not in line

@@ -4,11 +4,13 @@ import types
 
 import jax
 import numpy as np
+import psutil
 import pytest
 from helpers import run_python
 
 import jflex
 from jflex.core import solution
+from jflex.core.memory import cgroup_limits, host_limit
 from jflex.loop import memory
 
 
@@ -42,7 +44,15 @@ def test_a_limit_on_a_nested_control_group(tmp_path, line, folder, name):
     (job / "step").mkdir(parents=True)
     (job / "step" / name).write_text("max\n")
     (job / name).write_text("12345\n")
-    assert list(memory.cgroup_limits(tmp_path)) == [12345]
+    assert list(cgroup_limits(tmp_path)) == [12345]
+
+
+def test_the_host_limit_needs_nothing_that_windows_lacks(monkeypatch):
+    monkeypatch.delattr(psutil, "RLIMIT_AS", raising=False)
+    monkeypatch.setattr(
+        psutil, "virtual_memory", lambda: types.SimpleNamespace(total=9, available=4)
+    )
+    assert (host_limit(), host_limit(free=True)) == (9, 4)
 
 
 def test_idle_devices_add_no_memory(monkeypatch):

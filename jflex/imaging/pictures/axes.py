@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jflex.core.channels import channel_axis_of, may_be_channels
 from jflex.core.inputs import Shape, is_traced, warn
 from jflex.core.shapes import squeezed
-from jflex.operators.blur.uniform import MOST_CHANNELS
 
 _MOST_AXES = 3  # of a blur
 
@@ -34,10 +34,10 @@ def aligned(psf: Array, shape: Shape, channel_axis: Any, own_prior: bool) -> tup
         psf = psf.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
 
     # An axis that is not blurred is one of channels, if it is short enough to be.
-    longest = MOST_CHANNELS if channel is None else 1
     for axis in sorted(sizes, key=shape.__getitem__):
         too_many = len(sizes) > (_MOST_AXES if own_prior else 2)
-        if too_many and sizes[axis] == 1 and shape[axis] <= longest:
+        short = may_be_channels(shape[axis]) if channel is None else shape[axis] == 1
+        if too_many and sizes[axis] == 1 and short:
             del sizes[axis]
     if len(sizes) > _MOST_AXES:
         raise ValueError(
@@ -71,11 +71,11 @@ def _matched(
     if len(sizes) == len(axes) and len(long) == len(squeezed(psf_shape)):
         return dict.fromkeys(axes, 1) | dict(zip(long, squeezed(psf_shape), strict=True))
     while len(axes) > len(sizes):
-        ends = (axes[-1], axes[0]) if finds_colour and len(axes) == len(sizes) + 1 else ()
-        spare = [axis for axis in ends if shape[axis] <= MOST_CHANNELS]
-        if not (spare := spare or [axis for axis in axes if shape[axis] == 1]):
+        lengths = [shape[axis] for axis in axes]
+        end = channel_axis_of(lengths) if finds_colour and len(axes) == len(sizes) + 1 else None
+        if end is None and 1 not in lengths:
             break
-        axes = [axis for axis in axes if axis != spare[0]]
+        axes = [axis for axis in axes if axis != axes[lengths.index(1) if end is None else end]]
     if finds_colour and len(axes) == len(sizes) + 1:
         raise ValueError(
             f"{shapes}, and neither end of the image looks like colour. Name the axis that "
@@ -99,9 +99,8 @@ def _warn_of_bands(psf: Array, shape: Shape, axes: Shape, shapes: str) -> None:
         return bool(3 * peaks[[0, -1]].max() > peaks.max())
 
     for axis in sorted(axes, key=shape.__getitem__):
-        if min(shape[axis], psf.shape[axis]) > 1 and (
-            shape[axis] <= MOST_CHANNELS or has_no_focus(axis)
-        ):
+        blurred = min(shape[axis], psf.shape[axis]) > 1
+        if blurred and (may_be_channels(shape[axis]) or has_no_focus(axis)):
             return warn(
                 f"{shapes}, so they are taken for a volume, and light moves along axis {axis}. If "
                 f"that axis holds bands, colours or stains, pass channel_axis={axis}, with one psf "

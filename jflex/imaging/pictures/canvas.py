@@ -6,15 +6,15 @@ outside the frame the data have weight 0, which is what an unknown boundary mean
 
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import Shape, numpy_for
+from jflex.core.inputs import numpy_for
 from jflex.operators.base import ComplexLinear
 from jflex.operators.blur.convolution import extend_from_frame
 from jflex.operators.blur.uniform import FAULTS_OF_A_PICTURE, Blur
+from jflex.operators.structure import Structure
 
 # A PSF up to this size stays as it is. Padded, it would seem to reach across the bands that the
 # search for λ holds out.
@@ -42,8 +42,6 @@ def _least_side(frame: int, psf: int, ndim: int) -> int:
 class Canvas(ComplexLinear):
     """A periodic blur, of whose x only the `frame` is of interest."""
 
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     blur: Blur
     frame: Array
 
@@ -73,20 +71,9 @@ class Canvas(ComplexLinear):
     def adjoint(self, y: ArrayLike) -> Array:
         return self.blur.adjoint(y)
 
-    def region_of_interest(self, x: Array) -> Array:
-        return jnp.where(self.frame, x, 0)
-
-    def gram_diagonal(self, weights: Array) -> Array | None:
-        return self.blur.gram_diagonal(weights)
-
-    def gram_spectrum(self) -> Array | None:
-        return self.blur.gram_spectrum()
-
-    def convolution_kernel(self) -> Array:
-        return self.blur.convolution_kernel()
-
-    def periodic_kernel(self) -> Array | None:
-        return self.blur.periodic_kernel()
-
-    def likely_faults(self) -> tuple[str, ...]:
-        return FAULTS_OF_A_PICTURE
+    def structure(self) -> Structure:
+        return Structure.of(self.blur).replace(
+            unmeasured=lambda b: None,  # `deblur` looks for those once, and not in each tile
+            likely_faults=lambda: FAULTS_OF_A_PICTURE,
+            region_of_interest=lambda x: jnp.where(self.frame, x, 0),
+        )

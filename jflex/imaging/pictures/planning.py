@@ -15,7 +15,7 @@ from jflex.imaging.pictures.tiling import Tiling
 from jflex.operators.base import result_dtype
 from jflex.priors.base import Prior, transform_of
 from jflex.solver.choice import will_minimise
-from jflex.solver.solve import as_rule
+from jflex.solver.solve import rule_or_search
 
 _PIXELS = 320**2  # in a tile, so that the arrays of its solve stay near a CPU's cache
 _REACH = 16  # pixels past the PSF, beyond which a tile's edge hardly shows in x
@@ -38,13 +38,13 @@ class Plan(NamedTuple):
 def obstacle_to_reshaping(frame: Frame, axes: Shape, boundary: Any, options: dict[str, Any]) -> str:
     """The first option that forbids tiling, padding or transposing the image; or an empty string if
     none does."""
-    prior, method, rule = options["prior"], options.get("method"), as_rule(options["lam"])
+    prior, method, rule = options["prior"], options.get("method"), rule_or_search(options["lam"])[0]
     shape, noise, arrays = frame.image.shape, frame.noise, [frame.x0, frame.x_true, *frame.bounds]
     bounds = frame.bounds if jax.tree.leaves(frame.bounds) else None
     own = jax.tree.leaves(prior, is_leaf=_is_stationary) + _fixed_numbers(frame)
     obstacles = {
         "a known boundary": boundary != "unknown",
-        "a rule for lam other than HeldOut": rule.fixed_lam() is None and rule.validation() is None,
+        "a rule for lam other than HeldOut": rule is not None and rule.fixed_lam() is None,
         "a method that is no minimiser": not will_minimise(method, prior, shape, noise, bounds),
         "keep_basis": options.get("keep_basis"),
         "an x0, x_true or bounds in the scene's shape": any(

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jflex.core.channels import is_rgb
 from jflex.core.inputs import Shape
 from jflex.core.numerics import abs2, adjoint_of, divide, like, reciprocal, sum_of
 from jflex.priors.base import Prior, WeightContext
-from jflex.priors.experts import FieldOfExperts, shipped_arrays
-from jflex.priors.parts import Parts
+from jflex.priors.experts import FieldOfExperts, ease_at, shipped_arrays, threshold_of
+from jflex.priors.parts import InParts, Parts
 from jflex.priors.transforms import AbstractTransform, Gradient
 from jflex.priors.transforms.null_space import Projection
 from jflex.priors.transforms.responses import OPPONENT, Responses
@@ -22,7 +23,7 @@ _TV_STRENGTH, _TV_SMOOTHING = 30, 0.3  # for a gradient over the experts' thresh
 _STAND_IN = 2.2  # TV alone needs about this many times the weight that it has beside the experts
 
 
-class ExpertsAndTV(FieldOfExperts):
+class ExpertsAndTV(FieldOfExperts, InParts):
     """The pretrained experts, plus total variation.
 
     The experts hardly penalise a large response, so they leave ringing alone. TV takes it out.
@@ -42,18 +43,18 @@ class ExpertsAndTV(FieldOfExperts):
     def curvature(self, context: WeightContext) -> Array:
         s = context.coefficients
         in_gradient = like(np.arange(len(s)) >= len(self.filters) - 2, s.real)
-        own = self._strength(s) / (2 * self._gradient_length(s, self._ease(context)))
+        own = self._strength(s) / (2 * self._gradient_length(s, ease_at(context)))
         own = jax.lax.optimization_barrier(own)  # or XLA works it out anew for each filter
         return super().curvature(context) + in_gradient[:, None, None, None] * own[None]
 
     def penalty_at(self, s: Array) -> Array:
         variation = self._strength(s) * self._gradient_length(s, 1).sum()
-        return super().penalty_at(s) + self._threshold(s) ** 2 * variation
+        return super().penalty_at(s) + threshold_of(self, s) ** 2 * variation
 
     def in_parts(self) -> Parts:
         """The terms on the gradient, and those on the learned filters."""
         filters = Responses(self.filters[:-2], self.transform.axes)
-        threshold = self._threshold(self.log_hue)
+        threshold = threshold_of(self, self.log_hue)
         edges = _Edges(_ColourGradient(filters), threshold, jnp.exp(self.log_hue))
         return Parts(
             edges, _Texture(filters, threshold, jnp.exp(self.log_strengths[:-2])), _STAND_IN
@@ -64,7 +65,7 @@ class ExpertsAndTV(FieldOfExperts):
 
     def _gradient_length(self, s: Array, ease: Array | float) -> Array:
         """Of brightness and hue together, smoothed, and over τ."""
-        squares = (abs2(divide(part, self._threshold(s))) for part in s[len(self.filters) - 2 :])
+        squares = (abs2(divide(part, threshold_of(self, s))) for part in s[len(self.filters) - 2 :])
         return jnp.sqrt(sum_of(squares) + (_TV_SMOOTHING * ease) ** 2)
 
 
@@ -112,9 +113,6 @@ class _Edges(Prior):
     threshold: Array
     hue: Array
 
-    def weights(self, context: WeightContext) -> Array:
-        return self.curvature(context) ** -0.5
-
     def curvature(self, context: WeightContext) -> Array:
         squares = abs2(context.coefficients * reciprocal(self.threshold))
         lengths = squares[:1] + squares[1:]
@@ -122,7 +120,7 @@ class _Edges(Prior):
         def of_tv(squared_lengths: Array) -> Array:
             return _TV_STRENGTH / 2 * jax.lax.rsqrt(squared_lengths + _TV_SMOOTHING**2)
 
-        if lengths.shape[1] not in (3, 4):
+        if not is_rgb(lengths.shape[1]):
             return of_tv(lengths)
         # Brightness and hue share their edges. Alpha counts as three channels, as they do.
         shared = of_tv((lengths[:, :1] + lengths[:, 1:2] + lengths[:, 2:3]) / 3)

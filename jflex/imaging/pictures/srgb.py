@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jflex.core.findings import Finding
 from jflex.core.inputs import Shape, as_array, is_traced, numpy_for
 from jflex.imaging.pictures.frame import Frame
 
@@ -63,7 +64,8 @@ class Srgb(NamedTuple):
 
 def _check_range(image: Array, dtype: np.dtype, white: float) -> None:
     if np.iscomplexobj(image):
-        raise ValueError("srgb=True needs a real image, but image is complex. Leave srgb out.")
+        cure = "srgb=True needs a real image, so leave it out."
+        raise ValueError(Finding.of("not-srgb", "image is complex.", cure))
     if is_traced(image):
         return
     values = numpy_for(image).asarray(image)
@@ -71,7 +73,7 @@ def _check_range(image: Array, dtype: np.dtype, white: float) -> None:
     too_bright = white == 1 and (values > 2).mean() > 0.05
     too_dark = white > 255 and 0 < values.max() <= max(255, white / 255)
     if too_bright or too_dark:
-        raise ValueError(
-            f"With srgb=True, white is {white:.0f} in an image of {dtype}, but this one reaches "
-            f"{np.nanmax(values):g}. Divide it by the value of its white, such as 255."
-        )
+        top = np.nanmax(values)
+        fault = f"In sRGB, white is {white:.0f} for {dtype}, but image reaches {top:g}."
+        cure = "Divide it by the value of its white, such as 255, or leave srgb=True out."
+        raise ValueError(Finding.of("not-srgb", fault, cure))

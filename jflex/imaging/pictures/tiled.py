@@ -19,8 +19,7 @@ from jflex.imaging.pictures.frame import Frame, Restorer
 from jflex.imaging.pictures.joining import joined, stacked
 from jflex.imaging.pictures.tiling import Tiling, cut
 from jflex.loop.progress import Counter
-from jflex.search.chosen import Requested
-from jflex.solver.solve import as_rule
+from jflex.solver.solve import rule_or_search
 
 # The tiles that choose λ. Each costs as much as three ordinary tiles, so a picture with few tiles
 # gets half as many.
@@ -32,7 +31,7 @@ def restore_in_tiles(
     restore: Restorer, frame: Frame, tiling: Tiling, axes: Shape, progress: bool | None
 ) -> Solution:
     """`restore(frame)`, from overlapping tiles. If λ is to be found, a few find it first."""
-    corners, search = tiling.corners, as_rule(restore.options["lam"]).validation()
+    corners, search = tiling.corners, rule_or_search(restore.options["lam"])[1]
     count = _PILOTS if len(corners) >= 4 * _PILOTS else _PILOTS // 2
     counter = Counter(len(corners) + (search is not None) * count, "tile", progress)
 
@@ -49,10 +48,10 @@ def restore_in_tiles(
     else:  # the pilots and the tiles differ only in a number, so they share a compiled solve
         ask: Any = np.full((), -1, frame.image.real.dtype)
         places = _detailed(frame, tiling, axes, count)
-        pilots = solved(places, lam=Requested(search._replace(known=ask)))
+        pilots = solved(places, lam=search._replace(known=ask))
         xp = numpy_for(pilots)
         median = xp.asarray(xp.median(pilots.lam))
-        tiles = solved(corners, lam=Requested(search._replace(known=median)))
+        tiles = solved(corners, lam=search._replace(known=median))
         poor = 2 * xp.sum(pilots.status == Status.POOR_FIT) >= count
     # Tiles overlap, so the squares of their norms add up to more than the whole's.
     share = math.prod(tiling.whole) / (len(corners) * math.prod(tiling.shape))
@@ -60,22 +59,18 @@ def restore_in_tiles(
 
 
 def _each(fn: Callable[[Array], PyTree], corners: Any) -> PyTree:
-    """The results at these corners, stacked. XLA hardly spreads one solve over the cores, so when
-    nothing traces them they run side by side."""
+    """The results at these corners, stacked."""
     if under_transformation():
         return jax.lax.map(fn, corners)
-    x64, device = jax.enable_x64.value, jax.default_device.value  # each thread has its own
-
-    def on_host(corner: Array) -> PyTree:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return jax.device_get(fn(corner))
-
     pool = ThreadPoolExecutor(min(_cores(), _MOST_THREADS))
     try:
-        results = list(pool.map(on_host, np.asarray(corners)))  # while one compiles, others wait
+        # XLA hardly spreads one solve over a CPU's cores, so there tiles run side by side. But a
+        # context such as `jax.debug_nans()` holds in the caller's thread alone.
+        alike = pool.submit(lambda: jax.config.values).result() == jax.config.values
+        run = pool.map if alike and jax.default_backend() == "cpu" else map
+        return stacked(list(run(lambda corner: jax.device_get(fn(corner)), np.asarray(corners))))
     finally:
         pool.shutdown(cancel_futures=True)
-    return stacked(results)
 
 
 def _cores() -> int:

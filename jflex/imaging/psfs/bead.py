@@ -8,9 +8,10 @@ import scipy
 from jaxtyping import ArrayLike
 from scipy import ndimage
 
+from jflex.core.channels import may_be_channels
+from jflex.core.findings import Finding
 from jflex.core.inputs import as_numbers, warn
 from jflex.imaging.psfs.inputs import on_host
-from jflex.operators.blur.uniform import MOST_CHANNELS
 
 _SURE = 4  # standard deviations, above which a value is light and not noise
 _SCALES = (1, 2, 4, 8)  # in pixels, over which fainter and fainter wings are averaged
@@ -61,10 +62,10 @@ def psf_from_bead(
 
 def _as_picture_or_stack(values: np.ndarray) -> np.ndarray:
     squeezed = values.squeeze()
-    if squeezed.ndim not in (2, 3) or min(squeezed.shape) <= MOST_CHANNELS:
+    if squeezed.ndim not in (2, 3) or may_be_channels(min(squeezed.shape)):
         raise ValueError(
             f"image has shape {values.shape}, but must be one channel of a picture or a stack, "
-            f"more than {MOST_CHANNELS} pixels along each axis. Pass each channel in turn."
+            "more than a few pixels along each axis. Pass each channel in turn."
         )
     return squeezed
 
@@ -129,10 +130,9 @@ def _background(values: np.ndarray) -> tuple[float, float]:
 
 def _require_a_bead(smooth: np.ndarray, noise: float) -> None:
     if not smooth.max() > max(2 * _SURE * noise * _gain(1, smooth.ndim), -smooth.min()):
-        raise ValueError(
-            "image shows no bright bead above its noise. Expose for longer, or average several "
-            "frames. If the bead is dark on a bright field, pass -image."
-        )
+        fault = "image shows no bright bead above its noise. Expose for longer, or average frames."
+        cure = "If the bead is dark on a bright field, pass -image."
+        raise ValueError(Finding.of("no-bead", fault, cure))
 
 
 def _nearest_to(peak: tuple[Any, ...], smooth: np.ndarray, chance: float) -> np.ndarray:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jflex.core.findings import Finding
 from jflex.core.inputs import as_count, warn
 from jflex.imaging.psfs.grey import grey_picture, picture_axes
-from jflex.imaging.psfs.judging import Finding, fits_better, judged
+from jflex.imaging.psfs.judging import Verdict, fits_better, judged
 from jflex.imaging.psfs.kernels import point
 from jflex.imaging.psfs.levelling import lamps_of, trust_by_contrast
 from jflex.imaging.psfs.patches import noise_of
@@ -18,21 +19,25 @@ _LARGEST = 129  # room for a shake of 100 pixels, whose centre of mass is seldom
 _ERROR, _MOST_SAFETY = 0.022, 16
 
 _REMARKS = {
-    Finding.BLUR: "",
-    Finding.SHARP: "The picture looks sharp, so only its noise was reduced.",
-    Finding.NOTHING: (
+    Verdict.BLUR: "",
+    Verdict.SHARP: "The picture looks sharp, so only its noise was reduced.",
+    Verdict.NOTHING: Finding.of(
+        "no-blur",
         "No blur could be found in image, so its PSF is taken to be one pixel. It is sharp, or too "
-        "small or plain to tell, or its blur varies. If it is blurred, give a psf, or a crop with "
-        "strong edges."
+        "small or plain to tell, or its blur varies.",
+        "If it is blurred, give a psf, or a crop with strong edges.",
     ),
-    Finding.DOUBTFUL: (
-        "The PSF found in image is doubtful, since it may hold patterns of the scene. Look at it. "
-        "If it is wrong, bound its side with estimate_psf's size, or give another psf."
+    Verdict.DOUBTFUL: Finding.of(
+        "doubtful-psf",
+        "The PSF found in image is doubtful, since it may hold patterns of the scene. Look at it.",
+        "If it is wrong, bound its side with estimate_psf's size, or give another psf.",
     ),
 }
-_NOT_SRGB = (
-    "The blur of image fits its values better than the light that srgb=True makes of them, so its "
-    "tone curve may not be sRGB's. If dark fringes follow strong edges, leave srgb out."
+_NOT_SRGB = Finding.of(
+    "other-tone-curve",
+    "The blur of image fits its values better than the light that sRGB makes of them, so its "
+    "tone curve may not be sRGB's.",
+    "If dark fringes follow strong edges, leave srgb out.",
 )
 _CLIPPED = "Some lights are clipped, so they and their surroundings are restored less."
 FAULTS_OF_AN_ESTIMATE = (
@@ -83,17 +88,17 @@ def estimated(image: Any, size: int | None, channel_axis: int | None, srgb: bool
     if size < 3:
         return Estimate(point())
     reach = tuple(min((size - 1) // 2, n // 4) for n in values.shape)
-    finding, psf, _ = judged(values, usable, reach)
-    remark = _REMARKS[finding]
-    if srgb and finding == Finding.BLUR:
+    verdict, psf, _ = judged(values, usable, reach)
+    remark = _REMARKS[verdict]
+    if srgb and verdict == Verdict.BLUR:
         as_coded = grey_picture(image, channel_axis, srgb=False)
         remark = _NOT_SRGB if fits_better(psf, as_coded, (values, usable)) else remark
-    if remark and finding != Finding.SHARP:
+    if remark and verdict != Verdict.SHARP:
         warn(remark)
     if psf.size == 1:
-        return Estimate(psf, remark)
+        return Estimate(psf, str(remark))
     if not (lamps_of(values) & ~usable).any():
-        return Estimate(psf, remark, _safety(values, srgb))
+        return Estimate(psf, str(remark), _safety(values, srgb))
     # Near a clipped light neither the blur model nor the tone curve is right. With full weight such
     # pixels would ring, and would call for a λ that blurs the darker parts.
     weights = trust_by_contrast(values, max(psf.shape))

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from jflex.core.channels import channel_axis_of
 from jflex.core.inputs import Shape
+from jflex.core.shapes import squeezed
 from jflex.imaging.pictures.axes import as_axis
 from jflex.imaging.pictures.srgb import Srgb
 from jflex.imaging.pictures.survey import survey
 from jflex.imaging.psfs.inputs import on_host
-from jflex.operators.blur.uniform import MOST_CHANNELS
 
 _LUMINANCE = (0.2126, 0.7152, 0.0722)  # a JPEG keeps this sharp, and blurs its colours further
 _SPECK = 0.25  # of the range: a lone pixel that stands this far from its neighbours is faulty
@@ -41,9 +42,8 @@ def picture_axes(shape: Shape, channel_axis: int | None) -> Shape:
     """The two axes that are neither channels nor spare."""
     channel = None if channel_axis is None else as_axis(channel_axis, shape)
     axes = [axis for axis, size in enumerate(shape) if size > 1 and axis != channel]
-    if channel is None and len(axes) == 3:
-        ends = [axis for axis in (axes[-1], axes[0]) if shape[axis] <= MOST_CHANNELS]
-        axes = [axis for axis in axes if axis not in ends[:1]]
+    if channel is None and len(axes) == 3 and (end := channel_axis_of(squeezed(shape))) is not None:
+        del axes[end]
     if len(axes) != 2:
         raise ValueError(
             f"image has shape {shape}, but a PSF can be estimated only for one picture. If it has "

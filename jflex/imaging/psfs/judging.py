@@ -36,7 +36,7 @@ _LONG = 48  # pixels: a longer PSF gets a second look, in the picture shrunk unt
 _CLEARLY = 1.2
 
 
-class Finding(enum.Enum):
+class Verdict(enum.Enum):
     NOTHING = enum.auto()
     SHARP = enum.auto()
     DOUBTFUL = enum.auto()
@@ -44,7 +44,7 @@ class Finding(enum.Enum):
 
 
 class Judgement(NamedTuple):
-    finding: Finding
+    finding: Verdict
     psf: np.ndarray
     evidence: float = 0
 
@@ -52,13 +52,13 @@ class Judgement(NamedTuple):
 def judged(values: np.ndarray, usable: np.ndarray, reach: Shape) -> Judgement:
     """For a grey picture, whose PSF goes at most `reach` pixels from its centre."""
     if min(values.shape) < _SMALLEST_PICTURE or not values.any():
-        return Judgement(Finding.NOTHING, point())
+        return Judgement(Verdict.NOTHING, point())
     drawn, lamps = list(streaks(values, usable, reach)), near_lamps(values, usable)
     first = _best(levelled(values, lamps), reach, drawn)
     if first.evidence > _AMPLE_EVIDENCE or not lamps.any():
         return first
     second = _best(levelled(values, np.zeros_like(lamps)), reach, drawn)  # only lights may show
-    return max(first, second, key=lambda one: (one.evidence, one.finding != Finding.NOTHING))
+    return max(first, second, key=lambda one: (one.evidence, one.finding != Verdict.NOTHING))
 
 
 def fits_better(psf: np.ndarray, *pictures: tuple[np.ndarray, np.ndarray]) -> bool:
@@ -71,13 +71,13 @@ def fits_better(psf: np.ndarray, *pictures: tuple[np.ndarray, np.ndarray]) -> bo
 def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
     free = from_edges(picture, reach)
     if _core(free) > _SURELY_SHARP and not drawn:
-        return Judgement(Finding.SHARP, point())
+        return Judgement(Verdict.SHARP, point())
 
     spectrum = Spectrum(picture.best_patches(2 * max(reach)))
     fitted = [boxed(cleaned(free, cut), reach) for cut in _CUTS]
     given = [*simple_shapes(spectrum, reach), *drawn]
     judgement = _likeliest(spectrum, fitted, given)
-    if judgement.finding == Finding.NOTHING and (scale := _LONG / max(free.shape)) < 1:
+    if judgement.finding == Verdict.NOTHING and (scale := _LONG / max(free.shape)) < 1:
         # A long blur leaves nothing but noise at most frequencies, and they dilute the evidence.
         coarse = Spectrum(picture.shrunk(scale).best_patches(_LONG), scale)
         second = _likeliest(coarse, fitted, given)
@@ -95,11 +95,11 @@ def _likeliest(spectrum: Spectrum, fitted: list[np.ndarray], given: list[np.ndar
     psf, evidence = (fitted + given)[np.argmax(gains)], max(gains) - _LUCK * spectrum.chance
 
     if _core(psf if evidence > _LEAST_EVIDENCE else fitted[0]) > _SHARP:
-        return Judgement(Finding.SHARP, point())
+        return Judgement(Verdict.SHARP, point())
     if not evidence > _LEAST_EVIDENCE:
-        return Judgement(Finding.NOTHING, point())
+        return Judgement(Verdict.NOTHING, point())
     doubtful = _pieces(psf > 0.2 * psf.max()) > _MOST_PIECES
-    return Judgement(Finding.DOUBTFUL if doubtful else Finding.BLUR, psf, evidence)
+    return Judgement(Verdict.DOUBTFUL if doubtful else Verdict.BLUR, psf, evidence)
 
 
 def _discounted(spectrum: Spectrum, psf: np.ndarray) -> float:

@@ -16,7 +16,7 @@ from jflex.methods.admm.split import Split
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import data_as_image, first_lam
 from jflex.posing.problem import Problem, root_weights
-from jflex.priors.base import evaluate, transform_of
+from jflex.priors.base import evaluate, gives, transform_of
 from jflex.priors.parts import Parts, parts_of
 from jflex.rules.stopping import After, StoppingRule
 
@@ -49,11 +49,11 @@ class ADMM(Minimiser):
 
     x must be real, and `lam` a number or None. It takes any prior on x itself, or on its
     `Gradient`, Hessian, `DCT` or orthogonal `Wavelet`. If that prior is not convex, prefer `MMGKS`,
-    whose objective falls at every step.
+    whose objective falls at every step. It calls the `prox` of a prior that has no weights.
     """
 
     takes_bounds = takes_noise = True
-    creeps = False
+    creeps, needs = False, ("weights", "prox")
 
     def check(self, problem: Problem) -> None:
         if cause := obstacle_to_admm(problem):
@@ -72,7 +72,10 @@ class ADMM(Minimiser):
         rounding = eps(x) * norm(x) * jnp.sqrt(grid.roughest)
         even = problem.weights is None and problem.noise is None and Ax.shape == grid.shape
         fit, weights = None if even else Split.at(Ax), FitWeights.at_first(problem)
-        state = _State(x, Ax, fit, Split.at(transform(x)), box, weights, grid, rounding)
+        penalty = Split.at(s := transform(x))
+        if not gives(problem.prior, "weights"):  # its steps read the curvature off the multiplier
+            penalty = Split(s, s * evaluate(problem.prior.curvature, s, jnp.int32(0)))
+        state = _State(x, Ax, fit, penalty, box, weights, grid, rounding)
         return state, _report(problem, state, x)
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
@@ -83,8 +86,14 @@ class ADMM(Minimiser):
         # Majorise the fit and the penalty at x, which makes both proximal maps linear.
         transform, weights = transform_of(parts.sharp), weights.renewed(problem, root * Ax, k)
         s = transform(x)
-        curvature = evaluate(parts.sharp.curvature, s, k, least=rounding)
+        if weighted := gives(parts.sharp, "weights"):
+            curvature = evaluate(parts.sharp.curvature, s, k, least=rounding)
+        else:  # the prior's own map serves, and a typical curvature is needed only for ρ
+            curvature = jnp.where((ratio := divide(norm(penalty.y), norm(s))) > 0, ratio, 1)
         mu, rho, sigma = penalties_for(weights.typical, s, curvature, lam, grid)
+
+        def shrunk(v: Array) -> Array:
+            return rho * v / (rho + curvature) if weighted else parts.sharp.prox(v, 0.5 / rho)
 
         # Update each split variable, and its multiplier.
         if fit is None:
@@ -92,11 +101,11 @@ class ADMM(Minimiser):
         else:
             fit = fit.updated(Ax, mu, lambda v: weights.prox(problem, v, mu), _FIT_RELAXATION)
             on_Ax = fit.force(Ax, mu)
-        penalty = penalty.updated(s, rho, lambda v: rho * v / (rho + curvature), _RELAXATION)
+        penalty = penalty.updated(s, rho, shrunk, _RELAXATION)
         force = lam * transform.adjoint_to(penalty.force(s, rho), x.shape) + smooth_force
         spectrum = lam * rho * grid.roughness + smooth_spectrum
         if box is not None and (bounds := problem.bounds) is not None:
-            sigma = stiffened(sigma, box, problem.searching)
+            sigma = stiffened(sigma, box, problem.stage.searching)
             box = box.updated(x, sigma, lambda v: jnp.clip(v, *bounds), _RELAXATION)
             force, spectrum = force + box.force(x, sigma), spectrum + sigma
 
@@ -111,7 +120,7 @@ class ADMM(Minimiser):
 def obstacle_to_admm(problem: Problem) -> str:
     """Why ADMM cannot solve this problem, or nothing."""
     transform = transform_of(parts_of(problem.prior).sharp)
-    if problem.lam is None and problem.rule.validation() is None:
+    if problem.lam is None:
         return "has no projected problem for a rule to choose from, so lam must be a number or None"
     if jnp.iscomplexobj(problem.x0):
         return "needs a real x, but b, A, x0 or the transform is complex"
@@ -135,7 +144,7 @@ def _shared_out(problem: Problem, parts: Parts, state: _State, k: Array) -> tupl
     lam, smooth, x = first_lam(problem), parts.smooth, state.x
     if smooth is None:
         return lam, 0 * lam, 0 * lam
-    joined = (k >= _head_start(problem)) & jnp.logical_not(problem.searching)
+    joined = (k >= _head_start(problem)) & jnp.logical_not(problem.stage.searching)
     slope = lax.cond(
         anywhere(joined),
         lambda: varying(smooth.slope(x), x),

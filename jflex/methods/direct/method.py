@@ -14,7 +14,6 @@ from jflex.core.numerics import divide, join_parts, like, matmul, norm, split_pa
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import first_lam
 from jflex.methods.direct.active_set import Boxed, Face, factorised_face, minimise
-from jflex.operators.adapters.matrices import holds_dense
 from jflex.operators.base import Operator
 from jflex.posing.problem import Problem
 from jflex.rules.stopping import Never, StoppingRule
@@ -26,7 +25,7 @@ _MOST_UNKNOWNS, _MOST_ENTRIES = 256, 2**24
 def is_small_and_dense(A: Operator) -> bool:
     """Whether A is made from a dense matrix, and can afford to be factorised many times."""
     n, m = math.prod(A.in_shape), math.prod(A.out_shape)
-    return n <= _MOST_UNKNOWNS and n * m <= _MOST_ENTRIES and holds_dense(A)
+    return n <= _MOST_UNKNOWNS and n * m <= _MOST_ENTRIES and A.structure().dense
 
 
 class _Terms(NamedTuple):

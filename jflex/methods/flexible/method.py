@@ -40,6 +40,7 @@ class Flexible(Method):
 
     _papers: ClassVar[type[Hybrid]] = Hybrid
 
+    needs = ("weights",)
     inverts_weights = _of_hybrid("inverts_weights")
     minimises = _of_hybrid("minimises")
     recycles = _of_hybrid("recycles")

@@ -65,7 +65,7 @@ class ReweightedHybrid(Majorising):
         """Coefficients come in from the largest down, as λ falls (Wright, Nowak and Figueiredo,
         2009). At the minimiser the data's pull is λ times the penalty's slope, so half of their
         ratio is below λ, and has no effect."""
-        if not problem.cold or problem.rule.is_estimate() or problem.bounds is not None:
+        if not problem.stage.cold or problem.rule.is_estimate() or problem.bounds is not None:
             return lam
         ratio = divide(jnp.abs(pull).max(), jnp.abs(slope).max())
         return jnp.maximum(lam, jnp.minimum(ratio / 2, lam * _HIGHEST * _SHRINKAGE ** like(k, lam)))

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jflex.core.channels import may_be_channels
 from jflex.core.inputs import Shape
 from jflex.core.mesh import Devices
 from jflex.core.numerics import divide, frequencies_of, like, reciprocal, times, typical
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
-from jflex.operators.blur.uniform import MOST_CHANNELS
 
 
 class Circulant(eqx.Module):
@@ -47,7 +47,11 @@ class Circulant(eqx.Module):
         spectrum = like(spectrum, problem.b.real)
         grid = tuple(max(sizes) for sizes in zip(spectrum.shape, shape, strict=True))
         axes = tuple(i for i in range(len(shape)) if max(spectrum.shape[i], penalty.shape[i]) > 1)
-        if len(axes) == 3 == len(shape) and spectrum.shape[0] == 1 and shape[0] > MOST_CHANNELS:
+        if (
+            len(axes) == 3 == len(shape)
+            and spectrum.shape[0] == 1
+            and not may_be_channels(shape[0])
+        ):
             axes = axes[1:]  # only the penalty joins the slices, and its diagonal will do for that
         if not 1 <= len(axes) <= 3:
             return None

@@ -10,12 +10,7 @@ from jflex.core.inputs import as_count
 from jflex.core.numerics import like, norm, times
 from jflex.methods.base import Iterate, Minimiser, certified
 from jflex.methods.carried import Carried
-from jflex.methods.common import (
-    choose_lam,
-    first_lam,
-    rule_state,
-    target_of,
-)
+from jflex.methods.common import choose_lam, first_lam, rule_state, target_of
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.mmgks.circulant import Circulant
 from jflex.methods.mmgks.majorant import Gradient, Majorant
@@ -49,6 +44,7 @@ class Majorising(Minimiser):
 
     memory: int = eqx.field(static=True)
 
+    needs = ("weights",)
     recycles = takes_bounds = takes_noise = True
     fit_share: ClassVar[float] = 1  # of the fit's diagonal, in the preconditioner
 

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Shape
 from jflex.core.numerics import at_precision, on_parts, real_dtype
-from jflex.operators.base import Operator, result_dtype
+from jflex.operators.base import Shaped, result_dtype
 from jflex.operators.linearity import Linearity
 
 
@@ -62,11 +61,9 @@ def trace_linear(name: str, fn: Callable[[Array], Array], shape: Shape) -> tuple
     ) from failure
 
 
-class Function(Operator):
+class Function(Shaped):
     """A linear JAX function, with its adjoint if the user has one."""
 
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array] | None
 

@@ -14,7 +14,7 @@ from jflex.core.inputs import Shape
 from jflex.core.mesh import varying
 from jflex.core.numerics import on_parts
 from jflex.operators.adapters.foreign import Behaviour, observe, product_of
-from jflex.operators.base import Operator
+from jflex.operators.base import Shaped
 from jflex.operators.linear_pair import apply_linear
 from jflex.operators.linearity import Linearity
 
@@ -38,15 +38,13 @@ class Held:
         return repr(self.value)
 
 
-class Host(Operator):
+class Host(Shaped):
     """An object with `matvec` and `rmatvec` on flat NumPy vectors.
 
     It holds either the object itself, or a ticket from `lend`: a number by which the callback looks
     the object up.
     """
 
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     held: Held | None = eqx.field(static=True)
     behaviour: Behaviour = eqx.field(static=True)
     ticket: ArrayLike | None = None

@@ -3,21 +3,19 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Inexact, Int
 
 from jflex.core.inputs import Shape, is_traced
-from jflex.core.numerics import abs2, like, matmul
+from jflex.core.numerics import abs2, like, matched, matmul
 from jflex.operators.adapters.tables import Tabled
-from jflex.operators.base import ComplexLinear, Operator, matched
+from jflex.operators.base import ComplexLinear, Operator
+from jflex.operators.structure import Structure
 
 
 class Dense(ComplexLinear):
     """A matrix that acts on x flattened in C order."""
 
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     matrix: Inexact[Array, "m n"]
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -28,15 +26,16 @@ class Dense(ComplexLinear):
         matrix, y = matched(self.matrix, self._output(y))
         return matmul(y.ravel().conj(), matrix).conj().reshape(self.in_shape)
 
-    def gram_diagonal(self, weights: Array) -> Array:
-        return matmul(weights.ravel(), like(abs2(self.matrix), weights)).reshape(self.in_shape)
+    def structure(self) -> Structure:
+        def diagonal(weights: Array) -> Array:
+            return matmul(weights.ravel(), like(abs2(self.matrix), weights)).reshape(self.in_shape)
+
+        return Structure(gram_diagonal=diagonal, dense=True)
 
 
 class Sparse(ComplexLinear):
     """A matrix in coordinate form. Repeated entries add, and entries out of range are padding."""
 
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     values: Inexact[Array, " entries"]
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
@@ -51,14 +50,9 @@ class Sparse(ComplexLinear):
             return fast.adjoint(y)
         return _product(self.values.conj(), self.columns, self.rows, self._output(y), self.in_shape)
 
-    def gram_diagonal(self, weights: Array) -> Array:
-        return _product(abs2(self.values), self.columns, self.rows, weights, self.in_shape)
-
-
-def holds_dense(A: Operator) -> bool:
-    """Whether A is a dense matrix, or is made from one."""
-    parts = jax.tree.leaves(A, is_leaf=lambda node: isinstance(node, Dense))
-    return any(isinstance(part, Dense) for part in parts)
+    def structure(self) -> Structure:
+        places, shape = (self.columns, self.rows), self.in_shape
+        return Structure(gram_diagonal=lambda w: _product(abs2(self.values), *places, w, shape))
 
 
 def with_tables(A: Operator) -> Operator:

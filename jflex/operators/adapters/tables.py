@@ -18,10 +18,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Shape, is_traced
-from jflex.core.numerics import abs2, sum_of
+from jflex.core.numerics import abs2, matched, sum_of
 from jflex.operators.adapters.keeping import kept_with
-from jflex.operators.base import ComplexLinear, matched
+from jflex.operators.base import ComplexLinear
 from jflex.operators.linear_pair import apply_family
+from jflex.operators.structure import Structure
 
 _WIDEST = 16  # beyond this XLA's unrolled sum is no faster
 _COST_OF_A_RUN = 4  # adding a run's sum to its row costs as much as this many entries
@@ -53,8 +54,6 @@ class Table(NamedTuple):
 class Tabled(ComplexLinear):
     """A matrix and its transpose, each as a table."""
 
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     table: Table
     transposed: Table
 
@@ -79,9 +78,12 @@ class Tabled(ComplexLinear):
     def adjoint(self, y: ArrayLike) -> Array:
         return _product(self.transposed, self.table, self._output(y).conj(), self.in_shape).conj()
 
-    def gram_diagonal(self, weights: Array) -> Array:
-        squares = self.transposed._replace(values=abs2(self.transposed.values))
-        return squares.times(weights, self.in_shape)
+    def structure(self) -> Structure:
+        def diagonal(weights: Array) -> Array:
+            squares = self.transposed._replace(values=abs2(self.transposed.values))
+            return squares.times(weights, self.in_shape)
+
+        return Structure(gram_diagonal=diagonal)
 
 
 @eqx.filter_jit

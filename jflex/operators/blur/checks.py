@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jflex.core.findings import Finding
 from jflex.core.inputs import warn
 
 
@@ -10,15 +11,17 @@ def check_psf(psf: np.ndarray) -> None:
     if not psf.any():
         raise ValueError("psf is all zeros, so it would erase any image. Check its source.")
     if _wraps_around_the_corner(np.abs(psf).squeeze()):
-        warn(
+        fault = (
             "psf is brightest at its corners, as if laid out for an FFT, but its centre must "
-            "be at index size // 2. Pass np.fft.fftshift(psf)."
+            "be at index size // 2."
         )
+        warn(Finding.of("psf-at-corners", fault, "Pass np.fft.fftshift(psf)."))
     if (share := _pedestal(psf.real.squeeze())) > 0.1:
-        warn(
+        fault = (
             f"psf levels off above zero, and that level holds {share:.0%} of its light. If it is a "
-            "camera's offset or a background, x will have too much contrast. Subtract it from psf."
+            "camera's offset or a background, x will have too much contrast."
         )
+        warn(Finding.of("psf-on-a-level", fault, "Subtract it from psf."))
 
 
 def _wraps_around_the_corner(psf: np.ndarray) -> bool:

@@ -5,7 +5,6 @@ overlaps entirely. With an unknown boundary the image arrives extended.
 """
 
 import abc
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,9 +18,10 @@ from jaxtyping import Array, ArrayLike
 from jflex.core.batching import anywhere
 from jflex.core.inputs import Shape, numpy_for
 from jflex.core.mesh import varying
-from jflex.core.numerics import abs2, adjoint_of, eps, like, on_parts, sum_of
-from jflex.operators.base import ComplexLinear, Operator, matched
+from jflex.core.numerics import abs2, adjoint_of, eps, like, matched, on_parts, sum_of
+from jflex.operators.base import ComplexLinear, Operator
 from jflex.operators.linear_pair import apply_family
+from jflex.operators.structure import Structure
 
 PAD_MODES = {"reflect": "symmetric", "periodic": "wrap", "zero": "constant"}
 
@@ -78,8 +78,6 @@ def convolution(kernel: Array, shape: Shape, boundary: str) -> Operator:
 
 
 class _Convolution(ComplexLinear):
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     margins: tuple[tuple[int, int], ...] = eqx.field(static=True)
     boundary: str = eqx.field(static=True)
     real: bool = eqx.field(static=True)
@@ -100,14 +98,20 @@ class _Convolution(ComplexLinear):
     def adjoint(self, y: ArrayLike) -> Array:
         return self._apply(lambda y: self._fold(self._spread(y)), y)
 
-    def region_of_interest(self, x: Array) -> Array:
-        return crop_to_frame(x, self.out_shape)
+    def structure(self) -> Structure:
+        return Structure(
+            gram_diagonal=self._gram_diagonal,
+            gram_spectrum=self._gram_spectrum,
+            convolution_kernel=lambda: self.taps,
+            periodic_kernel=self._periodic_kernel,
+            region_of_interest=lambda x: crop_to_frame(x, self.out_shape),
+        )
 
-    def gram_diagonal(self, weights: Array) -> Array:
+    def _gram_diagonal(self, weights: Array) -> Array:
         squares = convolution(abs2(self.taps), self.out_shape, self.boundary)
         return above_rounding(squares.adjoint(weights))
 
-    def gram_spectrum(self) -> Array | None:
+    def _gram_spectrum(self) -> Array | None:
         axes = tuple(axis for axis, size in enumerate(self.taps.shape) if size > 1)
         if not axes or any(self.taps.shape[axis] > self.in_shape[axis] for axis in axes):
             return None
@@ -116,10 +120,7 @@ class _Convolution(ComplexLinear):
         grid = sizes if self.boundary == "periodic" else [fast_size(n + 8) for n in sizes]
         return abs2(jnp.fft.fftn(self.taps, grid, axes))
 
-    def convolution_kernel(self) -> Array:
-        return self.taps
-
-    def periodic_kernel(self) -> Array | None:
+    def _periodic_kernel(self) -> Array | None:
         if self.boundary == "periodic":
             return _wrapped(self.taps, self.in_shape, [size // 2 for size in self.taps.shape])
         if self.boundary == "unknown":
@@ -163,10 +164,7 @@ def _overlap(kernel: Array, x: Array) -> Shape:
 def _sum_shifts(kernel: Array, x: Array) -> Array:
     def total() -> Array:
         flipped, one = jnp.flip(kernel), (1,) * kernel.ndim
-        taps = np.ndindex(kernel.shape)
-        return functools.reduce(
-            lax.add, (lax.mul(_crop(flipped, j, one), _crop(x, j, shape)) for j in taps)
-        )
+        return sum_of(_crop(flipped, j, one) * _crop(x, j, shape) for j in np.ndindex(kernel.shape))
 
     if kernel.size == 1:
         return kernel * x

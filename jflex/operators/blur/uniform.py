@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jflex.core.channels import channel_axis_of
 from jflex.core.findings import AtTheEdge
 from jflex.core.inputs import (
     Axes,
@@ -24,8 +25,8 @@ from jflex.operators.base import ComplexLinear, Operator
 from jflex.operators.blur.checks import check_psf
 from jflex.operators.blur.cliffs import has_cliffs
 from jflex.operators.blur.convolution import PAD_MODES, convolution, crop_to_frame
+from jflex.operators.structure import Structure
 
-MOST_CHANNELS = 4  # an axis no longer than this may be colour
 FAULTS_OF_A_PICTURE = (
     "if the PSF is too wide, which leaves ringing, or is flipped or of another shape, correct psf",
     "if the picture is a JPEG, use its raw file, or jflex.deblur with srgb=True",
@@ -44,9 +45,6 @@ class FramedBlur(ComplexLinear):
     def crop(self, x: ArrayLike) -> Array:
         """The part of x under the frame. That is all of it, unless the boundary is unknown."""
         return crop_to_frame(self._input(x), self.out_shape)
-
-    def region_of_interest(self, x: Array) -> Array:
-        return self.crop(x)
 
     def _for_one_product(self) -> Operator:
         return self.for_many_products()
@@ -68,8 +66,6 @@ class Blur(FramedBlur):
     """
 
     psf: Array
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     boundary: str = eqx.field(static=True)
     axes: Shape = eqx.field(static=True)
 
@@ -103,27 +99,23 @@ class Blur(FramedBlur):
         if axes is None:
             _warn_of_channels_first(self.psf.shape, self.out_shape)
 
-    def gram_diagonal(self, weights: Array) -> Array | None:
-        return at_precision(self, weights.dtype).for_many_products().gram_diagonal(weights)
-
-    def gram_spectrum(self) -> Array | None:
-        return self.for_many_products().gram_spectrum()
-
-    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
-        return b == 0 if has_cliffs(b, np.asarray(self.psf), self.axes) else None
-
-    def likely_faults(self) -> tuple[str, ...]:
-        return faults_of_a_blur(self.boundary)
-
-    def convolution_kernel(self) -> Array:
-        kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
-        return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
-
-    def periodic_kernel(self) -> Array | None:
-        return self.for_many_products().periodic_kernel()
+    def structure(self) -> Structure:
+        return Structure(
+            gram_diagonal=lambda weights: _ready(self, weights).gram_diagonal(weights),
+            gram_spectrum=lambda: self.for_many_products().gram_spectrum(),
+            convolution_kernel=self._kernel,
+            periodic_kernel=lambda: self.for_many_products().periodic_kernel(),
+            unmeasured=lambda b: b == 0 if has_cliffs(b, np.asarray(self.psf), self.axes) else None,
+            likely_faults=lambda: faults_of_a_blur(self.boundary),
+            region_of_interest=self.crop,
+        )
 
     def for_many_products(self) -> Operator:
-        return convolution(self.convolution_kernel(), self.out_shape, self.boundary)
+        return convolution(self._kernel(), self.out_shape, self.boundary)
+
+    def _kernel(self) -> Array:
+        kernel = self.psf.reshape(self.psf.shape + (1,) * (len(self.in_shape) - self.psf.ndim))
+        return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
 
 
 def faults_of_a_blur(boundary: str) -> tuple[str, ...]:
@@ -134,13 +126,16 @@ def faults_of_a_blur(boundary: str) -> tuple[str, ...]:
 
 @eqx.filter_jit
 def _product(blur: FramedBlur, x: Array, *, adjoint: bool) -> Array:
-    ready = at_precision(blur, x.dtype)._for_one_product()
-    return ready.adjoint(x) if adjoint else ready(x)
+    return _ready(blur, x).adjoint(x) if adjoint else _ready(blur, x)(x)
+
+
+def _ready(blur: FramedBlur, x: Array) -> Operator:
+    return at_precision(blur, x.dtype)._for_one_product()
 
 
 def _warn_of_channels_first(psf_shape: Shape, shape: Shape) -> None:
     extra = len(shape) - len(psf_shape)
-    if extra and psf_shape[0] > 1 and shape[0] <= MOST_CHANNELS < shape[-1]:
+    if extra and psf_shape[0] > 1 and channel_axis_of(shape) == 0:
         warn(
             f"shape={shape} looks like channels first, but the PSF lies along the first axes and "
             f"so blurs across them. Pass axes={tuple(range(extra, len(shape)))}; or, if that blur "

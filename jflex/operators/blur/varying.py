@@ -28,6 +28,7 @@ from jflex.operators.blur.convolution import (
     margins_of,
 )
 from jflex.operators.blur.uniform import FramedBlur, faults_of_a_blur
+from jflex.operators.structure import Structure
 
 
 class VaryingBlur(FramedBlur):
@@ -47,8 +48,6 @@ class VaryingBlur(FramedBlur):
     """
 
     psfs: Array
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     boundary: str = eqx.field(static=True)
 
     def __init__(self, psfs: ArrayLike, shape: Sequence[int], *, boundary: str = "unknown") -> None:
@@ -59,20 +58,23 @@ class VaryingBlur(FramedBlur):
         scene = [n + size - 1 for n, size in zip(self.out_shape, self.psfs.shape[2:], strict=False)]
         self.in_shape = (*scene, *self.out_shape[2:]) if boundary == "unknown" else self.out_shape
 
-    def gram_diagonal(self, weights: Array) -> Array:
-        # A mix of the PSFs' squares stands for the square of their mix.
-        squares = eqx.tree_at(lambda blur: blur.psfs, self, abs2(self.psfs))
-        return above_rounding(_Patched(squares).adjoint(weights))
+    def structure(self) -> Structure:
+        def diagonal(weights: Array) -> Array:  # a mix of squares stands for the square of a mix
+            squares = eqx.tree_at(lambda blur: blur.psfs, self, abs2(self.psfs))
+            return above_rounding(_Patched(squares).adjoint(weights))
 
-    def gram_spectrum(self) -> Array | None:
-        return convolution(self.convolution_kernel(), self.out_shape, self.boundary).gram_spectrum()
+        def mean() -> Array:
+            return jnp.expand_dims(self.psfs.mean((0, 1)), range(2, len(self.in_shape)))
 
-    def convolution_kernel(self) -> Array:
-        return self.psfs.mean((0, 1)).reshape(self.psfs.shape[2:] + (1,) * len(self.in_shape[2:]))
-
-    def likely_faults(self) -> tuple[str, ...]:
+        layout = self.out_shape, self.boundary
         order = "if psfs does not run from the top left cell, along rows first, reorder it"
-        return (*faults_of_a_blur(self.boundary), order)
+        return Structure(
+            gram_diagonal=diagonal,
+            gram_spectrum=lambda: convolution(mean(), *layout).gram_spectrum(),
+            convolution_kernel=mean,
+            likely_faults=lambda: (*faults_of_a_blur(self.boundary), order),
+            region_of_interest=self.crop,
+        )
 
     def for_many_products(self) -> Operator:
         return _Patched(self, _transfers(self, self.psfs.swapaxes(0, 1)))
@@ -169,8 +171,6 @@ class _Patched(ComplexLinear):
 
     blur: VaryingBlur
     transfers: Array | None  # a single product is faster if it makes each when it needs it
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __init__(self, blur: VaryingBlur, transfers: Array | None = None) -> None:
         self.blur, self.transfers = blur, transfers
@@ -183,17 +183,8 @@ class _Patched(ComplexLinear):
         scene = on_parts(functools.partial(self._filter, adjoint=True), jnp.asarray(y))
         return adjoint_of(self._extend, self.in_shape, scene)
 
-    def region_of_interest(self, x: Array) -> Array:
-        return self.blur.region_of_interest(x)
-
-    def gram_diagonal(self, weights: Array) -> Array:
-        return self.blur.gram_diagonal(weights)
-
-    def gram_spectrum(self) -> Array | None:
-        return self.blur.gram_spectrum()
-
-    def convolution_kernel(self) -> Array:
-        return self.blur.convolution_kernel()
+    def structure(self) -> Structure:
+        return Structure.of(self.blur)
 
     def _extend(self, x: Array) -> Array:
         margins = margins_of(self.blur.psfs.shape[2:] + (1,) * (x.ndim - 2))

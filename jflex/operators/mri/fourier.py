@@ -3,17 +3,22 @@
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import Shape, as_array, as_numbers, is_traced, warn
+from jflex.core.inputs import Shape, as_array, as_numbers, is_readable, is_traced, numpy_for, warn
 from jflex.core.numerics import abs2, like
 from jflex.operators.base import ComplexLinear
 from jflex.operators.mri.packed import Packed
+from jflex.operators.structure import Structure
 
 _WORTH_PACKING = 2**16  # entries of the output: fewer stay in the CPU's cache
+_FAULTS = (
+    "if k-space is not centred, shift it",
+    "if mask is true where b was not sampled, correct mask",
+    "if the maps are off, estimate coils anew",
+)
 
 
 class Fourier(ComplexLinear):
@@ -34,8 +39,6 @@ class Fourier(ComplexLinear):
 
     mask: Array
     coils: Array | None
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
 
     def __init__(self, mask: ArrayLike, *, coils: ArrayLike | None = None) -> None:
         self.mask = _as_mask(mask)
@@ -53,32 +56,43 @@ class Fourier(ComplexLinear):
                 f"coils has shape {self.out_shape} and mask has shape {self.in_shape}, but coils "
                 f"must have shape (coils, *mask.shape). {cure}"
             )
+        if self.coils is not None and is_readable(self.coils) and not np.any(np.asarray(coils)):
+            warn("coils is zero everywhere, so the data show nothing of x. Check its source.")
 
     def __call__(self, x: ArrayLike) -> Array:
         x = _complex(self._input(x))
         seen = x if self.coils is None else like(self.coils, x) * x[None]
-        return jnp.where(self.data_mask(), self._centred(jnp.fft.fftn, seen), 0)
+        return jnp.where(self._data_mask(), self._centred(jnp.fft.fftn, seen), 0)
 
     def adjoint(self, y: ArrayLike) -> Array:
         images = self._centred(
-            jnp.fft.ifftn, jnp.where(self.data_mask(), _complex(self._output(y)), 0)
+            jnp.fft.ifftn, jnp.where(self._data_mask(), _complex(self._output(y)), 0)
         )
         return (
             images if self.coils is None else jnp.sum(like(self.coils, images).conj() * images, 0)
         )
 
-    def packed(self) -> Packed | None:
+    def structure(self) -> Structure:
+        return Structure(
+            gram_diagonal=self._gram_diagonal,
+            gram_spectrum=self._gram_spectrum,
+            data_mask=self._data_mask,
+            check_data=self._check_data,
+            unmeasured=self._unmeasured,
+            likely_faults=lambda: _FAULTS[: 2 if self.coils is None else 3],
+            packed=self._packed,
+        )
+
+    def _packed(self) -> Packed | None:
         if is_traced(self.mask) or math.prod(self.out_shape) < _WORTH_PACKING:
             return None
         mask = np.asarray(self.mask)
         return Packed.of(self, mask, self.coils) if mask.mean() < 0.5 else None
 
-    def data_mask(self) -> Array:
-        return (np if isinstance(self.mask, np.ndarray) else jnp).broadcast_to(
-            self.mask, self.out_shape
-        )
+    def _data_mask(self) -> Array:
+        return numpy_for(self.mask).broadcast_to(self.mask, self.out_shape)
 
-    def check_data(self, b: np.ndarray) -> None:
+    def _check_data(self, b: np.ndarray) -> None:
         mask = np.asarray(self.mask)
         power = (np.abs(b) ** 2).reshape(-1, *mask.shape).sum(axis=0) * mask
         if axes := [
@@ -90,7 +104,7 @@ class Fourier(ComplexLinear):
                 "likewise if it was made to match."
             )
 
-    def unmeasured(self, b: np.ndarray) -> np.ndarray:
+    def _unmeasured(self, b: np.ndarray) -> np.ndarray:
         sizes = np.abs(b)
         zeros, least = sizes == 0, sizes.min(where=sizes > 0, initial=np.inf)
         # Zeros may be true if other data are as small as rounding, or if they are integers and
@@ -99,11 +113,11 @@ class Fourier(ComplexLinear):
         many = np.count_nonzero(zeros) > np.count_nonzero(sizes == least) + min(self.in_shape) // 4
         return zeros & (many and not exact)
 
-    def gram_diagonal(self, weights: Array) -> Array:
-        shares = jnp.where(self.data_mask(), weights, 0).mean(self._axes, keepdims=True)
+    def _gram_diagonal(self, weights: Array) -> Array:
+        shares = jnp.where(self._data_mask(), weights, 0).mean(self._axes, keepdims=True)
         return shares if self.coils is None else jnp.sum(shares * like(abs2(self.coils), shares), 0)
 
-    def gram_spectrum(self) -> Array:
+    def _gram_spectrum(self) -> Array:
         sampled = jnp.fft.ifftshift(self.mask).astype(
             np.float32 if self.coils is None else self.coils.real.dtype
         )
@@ -112,15 +126,6 @@ class Fourier(ComplexLinear):
         # Each coil spreads a frequency over its neighbours, and so sees some that were skipped.
         spread = abs2(jnp.fft.fftn(self.coils, axes=self._axes, norm="forward")).sum(axis=0)
         return jnp.abs(jnp.fft.ifftn(jnp.fft.fftn(sampled) * jnp.fft.fftn(spread).conj()))
-
-    def likely_faults(self) -> tuple[str, ...]:
-        faults = (
-            "if k-space is not centred, shift it",
-            "if mask is true where b was not sampled, correct mask",
-        )
-        return (
-            faults if self.coils is None else (*faults, "if the maps are off, estimate coils anew")
-        )
 
     @property
     def _axes(self) -> Shape:

@@ -7,14 +7,14 @@ fifteen times a step, and that then takes longer than the FFTs.
 import math
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import Shape, numpy_for
-from jflex.core.numerics import like, sum_of
-from jflex.operators.base import ComplexLinear, Operator, matched
+from jflex.core.inputs import numpy_for
+from jflex.core.numerics import abs2, like, matched, matmul, sum_of
+from jflex.operators.base import ComplexLinear, Operator
+from jflex.operators.structure import Structure
 
 _SIZES = 32  # the samples are padded to one of this many counts, so that masks share a program
 
@@ -22,8 +22,6 @@ _SIZES = 32  # the samples are padded to one of this many counts, so that masks 
 class Packed(ComplexLinear):
     """The samples of a centred FFT of `coils * x`, in shape (coils, samples)."""
 
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     whole: Operator  # the same map with its gaps
     coils: Array  # with the middle of the image moved to index 0
     places: Array  # of the samples in a flattened FFT that is not centred
@@ -59,12 +57,13 @@ class Packed(ComplexLinear):
         terms = (coil.conj() * image for coil, image in zip(coils, images, strict=True))
         return jnp.fft.fftshift(sum_of(terms))
 
-    def gram_diagonal(self, weights: Array) -> Array:
-        shares = jnp.where(self.used[None], weights, 0).sum(axis=1) / math.prod(self.in_shape)
-        return jnp.fft.fftshift(jnp.tensordot(shares, like(abs(self.coils) ** 2, shares), 1))
+    def structure(self) -> Structure:
+        def diagonal(weights: Array) -> Array:
+            shares = jnp.where(self.used[None], weights, 0).sum(axis=1) / math.prod(self.in_shape)
+            gains = like(abs2(self.coils), shares).reshape(len(shares), -1)
+            return jnp.fft.fftshift(matmul(shares, gains).reshape(self.in_shape))
 
-    def gram_spectrum(self) -> Array | None:
-        return self.whole.gram_spectrum()
+        return Structure(gram_diagonal=diagonal, gram_spectrum=self.whole.gram_spectrum)
 
 
 def _taken(rows: Array, index: Array) -> Array:

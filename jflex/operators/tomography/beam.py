@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import (
-    Shape,
     as_count,
     as_number,
     as_numbers,
     as_positive,
     as_shape,
+    is_readable,
     is_traced,
     warn,
 )
@@ -26,7 +26,8 @@ from jflex.core.numerics import adjoint_of, at_precision, on_parts
 from jflex.operators.base import ComplexLinear
 from jflex.operators.linear_pair import Family, apply_family
 from jflex.operators.probing import impulse_spectrum
-from jflex.operators.tomography.checks import look_like_degrees, warn_of_counts
+from jflex.operators.structure import Structure
+from jflex.operators.tomography.checks import blank_views, look_like_degrees, warn_of_counts
 from jflex.operators.tomography.rays import Geometry
 
 FAULTS = (
@@ -43,11 +44,7 @@ class Beam(ComplexLinear):
     angles: Array
     center: Array
     spacing: float = eqx.field(static=True)
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     origin: Array | None
-
-    sums_along_rays: ClassVar[bool] = True  # see `validation/bias.py`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"origin": None} | state)
@@ -58,20 +55,18 @@ class Beam(ComplexLinear):
     def adjoint(self, y: ArrayLike) -> Array:
         return self._along_rays(True, self._output(y))
 
-    def gram_spectrum(self) -> Array:
-        spectrum = spectrum_of(at_precision(self._geometry(), jnp.asarray(self.angles).dtype))
-        return spectrum.reshape((1,) * (len(self.in_shape) - 2) + spectrum.shape)
+    def structure(self) -> Structure:
+        def spectrum() -> Array:
+            plane = spectrum_of(at_precision(self._geometry(), jnp.asarray(self.angles).dtype))
+            return plane[None] if len(self.in_shape) == 3 else plane
 
-    def check_data(self, b: np.ndarray) -> None:
-        warn_of_counts(b, type(self).__name__)
-
-    def unmeasured(self, b: np.ndarray) -> np.ndarray:
-        # An object that shows in one view shows in all.
-        seen: Any = (abs(b) > 0).any(axis=-1, keepdims=True)
-        return ~seen & seen.any(axis=-2, keepdims=True)
-
-    def likely_faults(self) -> tuple[str, ...]:
-        return FAULTS
+        return Structure(
+            gram_spectrum=spectrum,
+            check_data=lambda b: warn_of_counts(b, type(self).__name__),
+            unmeasured=lambda b: blank_views(b, -2, -1),
+            likely_faults=lambda: FAULTS,
+            sums_along_rays=True,
+        )
 
     @abc.abstractmethod
     def _geometry(self) -> Geometry:
@@ -111,6 +106,24 @@ class Beam(ComplexLinear):
         self.out_shape = (*self.in_shape[:-2], len(self.angles), as_count("detectors", detectors))
         center = (self.out_shape[-1] - 1) / 2 if center is None else center
         self.center = as_number("center", center, lambda c: c == c, "a detector position")
+
+    def _warn_if_blind(self, source: Any = np.inf, detector: Any = 0.0) -> None:
+        """Warn if the image's shadow misses the detector at every angle."""
+        if not is_readable((self.angles, self.center, self.origin, source, detector)):
+            return
+        size = np.array(self.in_shape[-2:])
+        row, column = (size - 1) / 2 if self.origin is None else np.asarray(self.origin)
+        corners = np.array(list(np.ndindex(2, 2))) * size - 0.5
+        x, y = corners[:, 1:] - column, row - corners[:, :1]
+        cos, sin = np.cos(self.angles)[None], np.sin(self.angles)[None]
+        enlarged = (1 + detector / source) / (1 + (y * cos - x * sin) / source)
+        shadow = np.asarray(self.center + enlarged * (x * cos + y * sin) / self.spacing)
+        if np.all(np.ceil(shadow.min(0).clip(0)) > shadow.max(0).clip(max=self.out_shape[-1] - 1)):
+            warn(
+                f"No ray meets the image: its shadow spans detectors {shadow.min():.0f} to "
+                f"{shadow.max():.0f}, of {self.out_shape[-1]}. Check that center counts detectors, "
+                "and that origin and spacing are in the image's pixels."
+            )
 
     def _radius(self) -> float:
         """How far the image reaches from the axis. A traced origin counts as the middle."""

@@ -1,6 +1,7 @@
 """Signs that a scan's angles or data are not what a beam expects."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,13 @@ def warn_of_counts(b: np.ndarray, beam: str) -> None:
             f"are, but {beam} wants line integrals. Pass -np.log(b / flat), "
             "where flat is what the detector reads with nothing in the beam."
         )
+
+
+def blank_views(b: np.ndarray, angles: int, *detector: int) -> np.ndarray:
+    """The views that are all zeros while another is not. An object that shows in one shows in all.
+    The other arguments are axes of b."""
+    seen: Any = (abs(b) > 0).any(axis=detector, keepdims=True)
+    return ~seen & seen.any(axis=angles, keepdims=True)
 
 
 def warn_of_swapped_axes(b: np.ndarray) -> None:

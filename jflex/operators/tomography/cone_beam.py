@@ -3,24 +3,31 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import Shape, as_count, as_numbers, as_shape, is_traced
+from jflex.core.inputs import as_count, as_numbers, as_shape, is_readable, is_traced, warn
 from jflex.core.mesh import varying
 from jflex.core.numerics import adjoint_of, at_precision, like, on_parts
 from jflex.operators.base import ComplexLinear
 from jflex.operators.linear_pair import apply_family
+from jflex.operators.structure import Structure
 from jflex.operators.tomography import cone_ring
-from jflex.operators.tomography.beam import FAULTS, as_angles, in_degrees, spectrum_of
-from jflex.operators.tomography.checks import warn_of_counts, warn_of_swapped_axes
+from jflex.operators.tomography.beam import as_angles, in_degrees, spectrum_of
+from jflex.operators.tomography.checks import blank_views, warn_of_counts, warn_of_swapped_axes
 from jflex.operators.tomography.cone_rays import Cone
-from jflex.operators.tomography.fan_beam import WRONG_UNITS, FanBeam
+from jflex.operators.tomography.fan_beam import FAULTS_OF_A_FAN, FanBeam
 from jflex.operators.tomography.rays import Fan
+
+_FAULTS = (
+    *FAULTS_OF_A_FAN,
+    "if the object runs past the first or last slice, give shape more slices",
+    "if b is not (angles, rows, columns), with rows across the axis, transpose it",
+)
 
 
 class ConeBeam(ComplexLinear):
@@ -54,10 +61,6 @@ class ConeBeam(ComplexLinear):
     origin: Array | None
     heights: Array | None
     spacing: tuple[float, ...] = eqx.field(static=True)
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
-
-    sums_along_rays: ClassVar[bool] = True  # see `validation/bias.py`
 
     def __init__(
         self,
@@ -84,18 +87,23 @@ class ConeBeam(ComplexLinear):
             raise ValueError(doubt)
 
         rows, columns = (None, None) if detectors is None else _as_pair("detectors", detectors)
-        distances = {"source_distance": source_distance, "detector_distance": detector_distance}
-        if detectors is None and any(map(is_traced, distances.values())):
+        if detectors is None and not is_readable((source_distance, detector_distance)):
             raise TypeError(
                 "detectors has no default when a distance is traced, since it sets array sizes. "
                 "Pass detectors=projections.shape[1:]."
             )
+        if center is not None:
+            center = _as_pair(
+                "center", as_numbers("center", center, lambda c: c == c, "a position")
+            )
         plane = FanBeam(
             self.in_shape,
-            0,
-            **distances,
+            self.angles % (2 * np.pi),
+            source_distance=source_distance,
+            detector_distance=detector_distance,
             detectors=columns,
             spacing=self.spacing[1],
+            center=None if center is None else cast(Array, center)[1],
             origin=origin,
         )
         self.source_distance, self.origin = plane.source_distance, plane.origin
@@ -104,9 +112,10 @@ class ConeBeam(ComplexLinear):
             self._rows_of_shadow(plane._radius()) if rows is None else as_count("detectors", rows)
         )
         self.out_shape = len(self.angles), rows, plane.out_shape[-1]
-        center = np.subtract(self.out_shape[1:], 1) / 2 if center is None else center
-        self.center = as_numbers("center", center, lambda c: c == c, "a detector position")
-        _as_pair("center", self.center)
+        middle = np.subtract(self.out_shape[1:], 1) / 2
+        self.center = cast(Array, middle if center is None else center)
+        if is_readable((plane, self.center, self.heights)):
+            self._warn_if_blind(plane._radius())
 
     def __call__(self, x: ArrayLike) -> Array:
         return self._along_rays(False, self._input(x))
@@ -114,7 +123,17 @@ class ConeBeam(ComplexLinear):
     def adjoint(self, y: ArrayLike) -> Array:
         return self._along_rays(True, self._output(y))
 
-    def gram_spectrum(self) -> Array:
+    def structure(self) -> Structure:
+        return Structure(
+            gram_spectrum=self._gram_spectrum,
+            check_data=self._check_data,
+            # The first and last views of a helix may miss the object.
+            unmeasured=lambda b: None if self._is_helical() else blank_views(b, 0, 1, 2),
+            likely_faults=lambda: _FAULTS,
+            sums_along_rays=True,
+        )
+
+    def _gram_spectrum(self) -> Array:
         cone = at_precision(self._cone(), jnp.asarray(self.angles).dtype)
         pitch = cone.spacing * cone.fan.source / (cone.fan.source + cone.fan.detector)
         # The fan's, times the rays that cross a slice at the axis, on average over the views.
@@ -124,33 +143,31 @@ class ConeBeam(ComplexLinear):
         seen = jnp.diff(jnp.clip(ends, -0.5, cone.slices - 0.5)).mean()
         return spectrum_of(cone.fan)[None] * jnp.maximum(seen, 1) / (cone.slices * pitch)
 
-    def check_data(self, b: np.ndarray) -> None:
+    def _check_data(self, b: np.ndarray) -> None:
         warn_of_counts(b, "ConeBeam")
         if not self._is_helical():
             warn_of_swapped_axes(b)
 
-    def unmeasured(self, b: np.ndarray) -> np.ndarray | None:
-        if self._is_helical():  # its first and last views may miss the object
-            return None
-        seen: Any = (abs(b) > 0).any(axis=(1, 2), keepdims=True)
-        return ~seen & seen.any()
-
-    def likely_faults(self) -> tuple[str, ...]:
-        return (
-            *FAULTS,
-            WRONG_UNITS,
-            "if the object runs past the first or last slice, give shape more slices",
-            "if b is not (angles, rows, columns), with rows across the axis, transpose it",
-        )
+    def _warn_if_blind(self, radius: float) -> None:
+        """Warn if every ray passes above or below the volume."""
+        source, detector = float(self.source_distance), float(self.detector_distance)
+        ends = (np.array([0, self.out_shape[1] - 1]) - float(self.center[0])) * self.spacing[0]
+        climbs = np.outer(ends, [source - radius, source + radius]) / (source + detector)
+        heights = np.asarray(0 if self.heights is None else self.heights)
+        half = self.in_shape[0] / 2
+        if np.all((heights + climbs.min() > half + 0.5) | (heights + climbs.max() < -half - 0.5)):
+            cure = "center[0] is the detector's row that is level with the source."
+            if np.abs(heights).min() > half:
+                cure = (
+                    "heights are in voxels from the volume's middle. If they are positions of the "
+                    "table, pass heights - heights.mean()."
+                )
+            warn(f"Every ray passes above or below the volume. {cure}")
 
     @eqx.filter_jit
     def _along_rays(self, back: bool, x: Array) -> Array:
-        there = cone_ring.project
-        families = (
-            (cone_ring.backproject, there, _transposed)
-            if back
-            else (there, cone_ring.backproject, there)
-        )
+        there, home = cone_ring.project, cone_ring.backproject
+        families = (home, there, _transposed) if back else (there, home, there)
         cone = at_precision(self._cone(), x.dtype)
         return on_parts(lambda x: apply_family(*families, *varying((cone, x))), x)
 

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import as_nonnegative, as_number, is_traced
-from jflex.operators.tomography.beam import Beam
+from jflex.operators.structure import Structure
+from jflex.operators.tomography.beam import FAULTS, Beam
 from jflex.operators.tomography.rays import Fan, Geometry
 
-WRONG_UNITS = "if a distance or spacing is not in the image's pixels, correct it"
+FAULTS_OF_A_FAN = (*FAULTS, "if a distance or spacing is not in the image's pixels, correct it")
 
 
 class FanBeam(Beam):
@@ -64,9 +65,10 @@ class FanBeam(Beam):
         )
         self.detector_distance = as_nonnegative("detector_distance", detector_distance)
         self._set_detector(detectors, center, self._shadow)
+        self._warn_if_blind(self.source_distance, self.detector_distance)
 
-    def likely_faults(self) -> tuple[str, ...]:
-        return (*super().likely_faults(), WRONG_UNITS)
+    def structure(self) -> Structure:
+        return super().structure().replace(likely_faults=lambda: FAULTS_OF_A_FAN)
 
     def _shadow(self) -> float:
         if is_traced(self.source_distance) or is_traced(self.detector_distance):

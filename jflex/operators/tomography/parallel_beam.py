@@ -38,6 +38,7 @@ class ParallelBeam(Beam):
     ) -> None:
         self._set_image(shape, angles, spacing, origin)
         self._set_detector(detectors, center, lambda: 2 * self._radius())
+        self._warn_if_blind()
 
     def _geometry(self) -> Geometry:
         return Parallel(**self._layout())

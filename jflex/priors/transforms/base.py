@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jflex.core.channels import channel_axis_of
 from jflex.core.inputs import Shape, resolve_axes
 from jflex.core.numerics import abs2, signs
 from jflex.operators.base import ComplexLinear
@@ -92,8 +93,6 @@ class AbstractTransform(eqx.Module):
 class Synthesis(ComplexLinear):
     """Ψ⁻¹ as an operator, so that `A @ Synthesis(...)` is the paper's transformed problem."""
 
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
     transform: AbstractTransform
 
     @classmethod
@@ -112,7 +111,7 @@ def image_axes(axes: Shape | None, shape: Shape) -> Shape:
     """The axes given, or else every axis but those of length 1 and the colours of an RGB image."""
     if axes is not None:
         return resolve_axes(axes, shape)
-    if len(shape) == 3 and shape[2] == 3 and min(shape[:2]) >= 16:
+    if channel_axis_of(shape, surely=True):
         return (0, 1)
     return tuple(axis for axis, size in enumerate(shape) if size > 1) or (0,)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,12 +62,8 @@ class Joined(AbstractTransform):
         )
 
     def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array | None:
-        total = jnp.zeros((), frequencies[0].dtype)
-        for part in self.parts:
-            if (bound := part.gram_bound(frequencies, shape)) is None:
-                return None
-            total += bound
-        return total
+        bounds: Any = [part.gram_bound(frequencies, shape) for part in self.parts]
+        return None if any(bound is None for bound in bounds) else sum_of(bounds)
 
     def _total(
         self, s: Array, shape: Shape, fn: Callable[[AbstractTransform, Array], Array]

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
+from jflex.core.channels import channel_axis_of, is_rgb
 from jflex.core.inputs import Shape, as_array, resolve_axes
 from jflex.core.mesh import varying
 from jflex.core.numerics import adjoint_of, eps, like, matmul, on_parts, sum_of
@@ -168,7 +169,7 @@ class Responses(AbstractTransform):
         if self.axes is not None:
             axes = sorted(resolve_axes(self.axes, shape))
         else:
-            axes = [0, 1] if len(shape) == 3 and shape[2] <= 4 else list(range(len(shape)))
+            axes = list(range(2 if len(shape) == 3 and channel_axis_of(shape) else len(shape)))
         if len(axes) < 2:
             raise ValueError(
                 f"prior=FieldOfExperts filters pictures, but x of shape {shape} has only one axis "
@@ -182,7 +183,7 @@ class Responses(AbstractTransform):
         plane = self.plane(shape)
         if len(shape) != 3 or not (plane == (0, 1) if self.axes is None else len(self.axes) == 2):
             return None
-        return axis if shape[axis := 3 - sum(plane)] in (3, 4) else None
+        return axis if is_rgb(shape[axis := 3 - sum(plane)]) else None
 
     def slices(self, x: Array) -> Array:
         """x in shape (slices, rows, columns)."""
