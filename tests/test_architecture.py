@@ -110,7 +110,8 @@ def test_no_part_uses_the_underscore_names_of_another():
 
     for part in PARTS:
         nodes = [node for m, tree in TREES.items() if part_of(m) == part for node in ast.walk(tree)]
-        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace"}
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {"_asdict", "_replace"}
         own |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
         for node in filter(private, nodes):
             assert ast.unparse(node.value) in ("self", "cls") or node.attr in own, (part, node.attr)

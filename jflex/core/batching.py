@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 
@@ -34,3 +35,23 @@ def unless_alone(flag: Array) -> Array:
 @unless_alone.def_vmap
 def _unless_alone_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return flag, batched[0]
+
+
+def put_row(rows: Array, index: Array, row: Array, axis: int = 0) -> Array:
+    """`rows.at[index].set(row)`, with no derivative. Under `vmap` it is still one update in place,
+    where JAX would scatter."""
+
+    @jax.custom_batching.custom_vmap
+    def put(rows: Array, index: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, row, index, axis, allow_negative_indices=False)
+
+    @put.def_vmap
+    def _(
+        size: int, batched: list[bool], rows: Array, index: Array, row: Array
+    ) -> tuple[Array, bool]:
+        assert not batched[1], "the items of a batch step together"
+        rows = rows if batched[0] else lax.broadcast(rows, (size,))
+        row = row if batched[2] else lax.broadcast(row, (size,))
+        return put_row(rows, index, row, axis + 1), True
+
+    return put(rows, index, row)

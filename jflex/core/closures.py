@@ -26,7 +26,7 @@ class _Hoisted(eqx.Module):
 
 def hoist(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
     """`fn`, traced for arguments like these, as a pytree of the arrays that it closes over."""
-    traced, outputs = jax.make_jaxpr(fn, return_shape=True)(*examples)
+    traced, outputs = jax.make_jaxpr(jax.jit(fn), return_shape=True)(*examples)
     return _Hoisted(list(traced.consts), traced.jaxpr, jax.tree.structure(outputs))
 
 

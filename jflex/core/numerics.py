@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from jflex.core.mesh import Devices, varying
 Values = TypeVar("Values", Array, np.ndarray)
 
 MEDIAN_DEVIATION = 0.6745  # the median of |e| for Gaussian noise e of standard deviation 1
+_FEW = 256  # entries, whose norm one plain loop sums accurately, in a fifth of the kernels
 
 
 def eps(x: Array) -> float:
@@ -75,10 +76,13 @@ def dots(pairs: list[tuple[Array, Array]]) -> Array:
     The sum is cut into pieces, which gives each thread its own and keeps rounding small.
     """
     products = tuple(_in_pieces(x.conj() * y, pairs[0][0]) for x, y in pairs)
-    zeros = tuple(np.zeros((), product.dtype) for product in products)
-    last = (products[0].ndim - 1,)
-    sums = jnp.stack(lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), last))
+    sums = jnp.stack(_sums(products, [products[0].ndim - 1]))
     return sums.sum(axis=range(1, sums.ndim))
+
+
+def _sums(arrays: tuple[Array, ...], axes: Sequence[int]) -> tuple[Array, ...]:
+    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
+    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
 
 
 def _in_pieces(x: Array, model: Array) -> Array:
@@ -115,6 +119,7 @@ def times(factor: Array, x: Array) -> Array:
     return like(factor, x) * x
 
 
+@jax.jit
 def divide(x: Array, denominator: Array) -> Array:
     """x / denominator, and zero where the denominator is zero."""
     zero = denominator == 0
@@ -132,11 +137,24 @@ def sum_of(terms: Iterable[Array]) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def norm(x: Array) -> Array:
     """The 2-norm of all of x. It neither overflows nor underflows, and its slope at 0 is 0."""
+    if x.size <= _FEW:
+        return _norm_of_few(x)
     bound = jnp.sum(jnp.abs(x.real) + jnp.abs(x.imag))  # on a CPU a sum is faster than a maximum
     unit = jnp.where(bound > 0, bound, 1)
     return unit * jnp.sqrt(jnp.sum(abs2(x / like(unit, x))))
+
+
+def _norm_of_few(x: Array) -> Array:
+    """Sum the squares at three scales at once, and take the sum that is in range (Blue, 1978)."""
+    step = 2.0 ** (jnp.finfo(x.dtype).maxexp // 8)
+    squares = tuple(jnp.minimum(jnp.abs(x) * step**n, step**3) ** 2 for n in (5, 0, -5))
+    small, usual, large = _sums(squares, range(x.ndim))
+    under, over = usual < step**-4, usual >= step**6
+    scale = jnp.where(under, like(step**5, usual), jnp.where(over, like(step**-5, usual), 1))
+    return jnp.sqrt(jnp.where(under, small, jnp.where(over, large, usual))) / scale
 
 
 @norm.defjvp

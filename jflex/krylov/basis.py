@@ -18,11 +18,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from jflex.core.batching import put_row
 from jflex.core.mesh import varying
 from jflex.core.numerics import divide, eps, inner, like, matmul, norm, normalise, times
 from jflex.krylov import rows as kernels
 from jflex.krylov.restart import Storage
-from jflex.krylov.rows import Coefficients, Rows, Vector, entry, first
+from jflex.krylov.rows import Coefficients, Rows, Vector, entry, first, with_entry
 
 Factor = Inexact[Array, "capacity capacity"]
 
@@ -123,23 +124,23 @@ def factorised(columns: Array) -> tuple[Array, Array]:
     return basis.rows.T, basis.factor
 
 
-def _store(
-    rows: Rows, factor: Factor, k: Array, w: Vector, h: Coefficients, length: Array
-) -> tuple[Rows, Factor, Vector]:
+def _normalised(
+    factor: Factor, k: Array, w: Vector, h: Coefficients, length: Array
+) -> tuple[Factor, Vector]:
+    """The factor with its column k, and vector k."""
     length = jnp.where(length < _BREAKDOWN * eps(w) * norm(h), 0, length)
-    v = divide(w, length)
-    column = jnp.where(jnp.arange(len(h), dtype=k.dtype) == k, like(length, h), h)
-    put = jax.lax.dynamic_update_index_in_dim
-    return put(rows, v, k, 0), put(factor, column, k, 1), v
+    return with_entry(factor, k, with_entry(h, k, like(length, h))[:, None]), divide(w, length)
 
 
 def _extend_plainly(rows: Rows, factor: Factor, k: Array, w: Vector) -> tuple[Rows, Factor, Vector]:
-    return _store(rows, factor, k, *kernels.orthogonalise_whole(rows, k, w))
+    factor, v = _normalised(factor, k, *kernels.orthogonalise_whole(rows, k, w))
+    return rows.at[k].set(v), factor, v
 
 
 @jax.custom_vjp
 def _extend(rows: Rows, factor: Factor, k: Array, w: Vector) -> tuple[Rows, Factor, Vector]:
-    return _store(rows, factor, k, *kernels.orthogonalise(rows, k, w))
+    factor, v = _normalised(factor, k, *kernels.orthogonalise(rows, k, w))
+    return put_row(rows, k, v), factor, v
 
 
 def _extend_replay(rows: Rows, factor: Factor, k: Array, w: Vector) -> tuple[tuple, tuple]:
@@ -165,7 +166,7 @@ _extend.defvjp(_extend_replay, _extend_reverse)
 
 @jax.custom_vjp
 def _append(rows: Rows, k: Array, w: Vector) -> Rows:
-    return jax.lax.dynamic_update_index_in_dim(rows, w, k, 0)
+    return put_row(rows, k, w)
 
 
 _append.defvjp(lambda rows, k, w: (rows, k), lambda k, d_rows: (d_rows, None, entry(d_rows, k)))

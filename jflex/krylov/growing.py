@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jflex.core.numerics import like
 from jflex.krylov.basis import Basis
 from jflex.krylov.restart import KEPT, Storage
-from jflex.krylov.rows import first
+from jflex.krylov.rows import first, with_entry
 from jflex.krylov.tikhonov import Factored, Factors
 
 
@@ -28,7 +28,7 @@ class GrowingQR(eqx.Module):
     def append(self, k: Array, matrix: Array, lam: Array) -> Self:
         """Take in column k. The earlier ones, and λ, must be as they were."""
         column, lam = lax.stop_gradient((matrix[:, k], lam))
-        ridge = jnp.zeros_like(column).at[k].set(like(jnp.sqrt(lam), column))
+        ridge = with_entry(jnp.zeros_like(column), k, like(jnp.sqrt(lam), column))
         return type(self)(self.basis.append(k, jnp.stack([column, ridge], axis=1).ravel())[0])
 
     def restarted(self, matrix: Array, lam: Array) -> Self:
@@ -39,7 +39,7 @@ class GrowingQR(eqx.Module):
     def solution(self, count: Array, matrix: Array, rhs: Array, lam: Array) -> Array:
         """The y for the first `count` columns, and an rhs that is zero after its first entry."""
         R, heads = lax.stop_gradient((self.basis.triangle(count), self.basis.rows[:, 0]))
-        used = jnp.diagonal(R) != 0  # a column that depends on the earlier ones is left out
+        used = (R != 0).any(axis=1)  # a column that depends on the earlier ones is left out
         triangle = _Triangle(
             R + jnp.diag(like(~used, R)), first(count, heads.conj()) * rhs[0], used
         )

@@ -30,8 +30,8 @@ from jflex.core.numerics import (
 )
 
 # The sizes of leading submatrix for which an SVD is compiled, so that early steps do not pay for
-# the whole buffer. Each costs 2 to 8 times the one before.
-_CORNERS = (14, 24, 36, 48, 64, 80, 128, 192, 320, 512, 1024, 2048)
+# the whole buffer. Each costs 4 to 8 times the one before.
+_CORNERS = (24, 56, 128, 256, 512, 1024, 2048)
 
 
 class Factors(eqx.Module):
@@ -138,6 +138,7 @@ class Tikhonov(Factored):
         return _trace(self, lam)
 
 
+@jax.jit
 def _spectrum(matrix: Array, rhs: Array, offset: Array, columns: Array | None) -> Spectrum:
     (matrix, matrix_norm), data_norm = normalise(matrix), norm(rhs)
     # LAPACK may not return from an infinite entry. The norms stay infinite, and end the solve.

@@ -14,10 +14,20 @@ from jflex.core.closures import as_constant, hoist
 from jflex.core.mesh import varying
 from jflex.core.numerics import at_precision, divide, like, norm
 from jflex.core.solution import History, Solution, Status
+from jflex.krylov.rows import with_entry
 from jflex.loop import progress as progress_bar
 from jflex.loop.memory import has_room, refuse
 from jflex.loop.phases import Phases
-from jflex.loop.steps import RUNNING, Program, Run, Tier, capacities, iterate, iterate_plainly
+from jflex.loop.steps import (
+    RUNNING,
+    Program,
+    Run,
+    Signals,
+    Tier,
+    capacities,
+    iterate,
+    iterate_plainly,
+)
 from jflex.loop.unrolled import iterate_unrolled
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import target_of
@@ -137,21 +147,21 @@ class Loop:
         )
         return varying(jax.tree.map(like, new_state, state), self.problem), *self._report(latest)
 
-    def _report(self, latest: Iterate) -> tuple[Array, Array, Array]:
+    def _report(self, latest: Iterate) -> tuple[Array, Array, Signals]:
         x, x_true = like(latest.x, self.problem.x0), self.x_true
         visible = self.problem.A.region_of_interest(x)
         record = [latest.residual_norm, latest.lam, norm(visible)]
         if x_true is not None:
             record.append(norm(visible - x_true) / jnp.where(norm(x_true) == 0, 1, norm(x_true)))
-        signals = latest.solved, latest.broke_down, latest.gap
-        rows = (jnp.stack([like(value, self.target) for value in row]) for row in (record, signals))
-        return varying((x, *rows), self.problem)
+        flags = (jnp.asarray(flag, bool) for flag in (latest.solved, latest.broke_down))
+        signals = Signals(*flags, like(latest.gap, self.target))
+        row = jnp.stack([like(value, self.target) for value in record])
+        return varying((x, row, signals), self.problem)
 
-    def _judge(self, run: Run, old: Array, signals: Array, active: Array) -> tuple:
+    def _judge(self, run: Run, old: Array, signals: Signals, active: Array) -> tuple:
         def in_trial() -> tuple:
-            (residual_norm, lam), (solved, broke_down) = run.records[run.k, :2], signals[:2] != 0
-            flags = {"solved": solved, "broke_down": broke_down, "gap": signals[2]}
-            new = Iterate(run.x, lam, residual_norm, **flags)
+            residual_norm, lam = run.records[run.k, :2]
+            new = Iterate(run.x, lam, residual_norm, **signals._asdict())
             search, over = self.phases.observed(run.phase, run.search, run.k, old, new, active)
             status = jnp.where(over, jnp.int32(Status.CONVERGED), jnp.int32(RUNNING))
             return varying((status, run.changes, search), run)
@@ -164,13 +174,14 @@ class Loop:
         return lax.cond(run.phase < self.phases.trials, in_trial, in_solve)
 
     def _judge_solve(
-        self, run: Run, old: Array, signals: Array, active: Array
+        self, run: Run, old: Array, signals: Signals, active: Array
     ) -> tuple[Array, Array]:
-        k, record, gap = run.k, run.records[run.k], signals[2]
+        k, record, gap = run.k, run.records[run.k], signals.gap
         visible, size = self.problem.A.region_of_interest, record[2]
         moved = norm(visible(run.x - old))
         change = jnp.where(size == 0, like(moved > 0, size), divide(moved, size))
-        changes = run.changes.at[k - 1].set(jnp.where(jnp.isinf(gap), run.changes[k - 2], change))
+        change = jnp.where(jnp.isinf(gap), run.changes[k - 2], change)
+        changes = with_entry(run.changes, k - 1, change)
         mean = visible(run.x).sum() / visible(jnp.ones_like(run.x)).sum()
         contrast = divide(norm(visible(run.x - mean)), size)
         context = StopContext(k, _history(run.records[1:]), changes, self.target, contrast, gap)
@@ -191,7 +202,8 @@ def _hoisted(program: Program, run: Run) -> Program:
         shapes = first if tier.state is None else tier.state
         return Tier(hoist(tier.step, run.phase, run.search, shapes, run.k), shapes, tier.capacity)
 
-    judge = hoist(program.judge, run, run.x, run.records[0, :3], run.k == 0)
+    no = run.k == 0
+    judge = hoist(program.judge, run, run.x, Signals(no, no, run.changes[0]), no)
     return Program(begin, [*map(hoisted, program.tiers)], judge, program.phases)
 
 
@@ -200,10 +212,10 @@ def _history(records: Array) -> History:
     return History(residual_norm, lam, solution_norm, error[0] if error else None)
 
 
-def _status(record: Array, signals: Array, stopped: Any = False, spent: Any = False) -> Array:
+def _status(record: Array, signals: Signals, stopped: Any = False, spent: Any = False) -> Array:
     status = jnp.where(spent, jnp.int32(Status.MAX_STEPS), jnp.int32(RUNNING))
-    status = jnp.where(signals[1] != 0, jnp.int32(Status.BREAKDOWN), status)
-    status = jnp.where((signals[0] != 0) | stopped, jnp.int32(Status.CONVERGED), status)
+    status = jnp.where(signals.broke_down, jnp.int32(Status.BREAKDOWN), status)
+    status = jnp.where(signals.solved | stopped, jnp.int32(Status.CONVERGED), status)
     return jnp.where(jnp.isfinite(record[:3]).all(), status, jnp.int32(Status.NONFINITE))
 
 

@@ -34,12 +34,20 @@ class Run(NamedTuple):
     steps: Array
 
 
+class Signals(NamedTuple):
+    """The fields of an `Iterate` that may end a solve."""
+
+    solved: Array
+    broke_down: Array
+    gap: Array
+
+
 # (phase, search) -> (state, x, record, search, status)
 Begin = Callable[[Array, PyTree], tuple[PyTree, Array, Array, PyTree, Array]]
 # (phase, search, state, k) -> (state, x, record, signals). Gradients pass through the first three.
-Step = Callable[[Array, PyTree, PyTree, Array], tuple[PyTree, Array, Array, Array]]
+Step = Callable[[Array, PyTree, PyTree, Array], tuple[PyTree, Array, Array, Signals]]
 # (the run with this step recorded, old x, signals, active) -> (status, changes, search)
-Judge = Callable[[Run, Array, Array, Array], tuple[Array, Array, PyTree]]
+Judge = Callable[[Run, Array, Signals, Array], tuple[Array, Array, PyTree]]
 
 
 class Tier(NamedTuple):
@@ -97,7 +105,8 @@ def advance(
     """One step, and its bookkeeping. `read_later` is as for `keep_if_stopped`."""
     active, k = unless_alone(run.status == RUNNING), run.k + 1
     new_state, x, record, signals = step(run.phase, run.search, state, run.k)
-    new = run._replace(k=k, x=x, records=run.records.at[k].set(record))
+    latest = lax.iota(k.dtype, len(run.records))[:, None] == k
+    new = run._replace(k=k, x=x, records=jnp.where(latest, record[None], run.records))
     status, changes, search = judge(*lax.stop_gradient((new, run.x, signals, active)))
     x, status, steps = keep_if_stopped(active, (x, status, k), (run.x, run.status, run.steps))
     new = new._replace(search=search, x=x, changes=changes, status=status, steps=steps)

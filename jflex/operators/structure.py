@@ -23,7 +23,7 @@ def _unknown(*_: Any) -> None:
 class Structure:
     """What an operator knows of itself. It may gain fields.
 
-    All but the last two are functions, so that nothing is computed until a solve asks. One that
+    All but the last three are functions, so that nothing is computed until a solve asks. One that
     returns None says that A does not know, and so does each default.
 
     Attributes:
@@ -58,6 +58,8 @@ class Structure:
         sums_along_rays: Whether the data are line integrals. Held-out rays favour too small a λ
             for a volume, and `lam=None` corrects for that.
         dense: Whether A is made from a dense matrix. A small one may be solved directly.
+        compiles_quickly: Whether a short first call matters more than the last bit of speed. For a
+            small x that is taken to hold anyway.
     """
 
     linearity: Callable[[], Linearity | None] = _unknown
@@ -73,6 +75,7 @@ class Structure:
     region_of_interest: Callable[[Array], Array] = lambda x: x
     sums_along_rays: bool = False
     dense: bool = False
+    compiles_quickly: bool = False
 
     @classmethod
     def of(cls, A: Any) -> Self:

@@ -1,6 +1,6 @@
 """The discrete wavelet transform as a square map, for any size."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Axes, Shape, as_array, as_axes, as_count, as_shape
 from jflex.core.numerics import adjoint_of, divide, eps, like, on_parts
+from jflex.core.platforms import sealed
 from jflex.priors import filter_bank
 from jflex.priors.transforms.base import AbstractTransform, image_axes
 
@@ -44,11 +45,11 @@ class Wavelet(AbstractTransform):
 
     def __call__(self, x: ArrayLike) -> Array:
         x = as_array("x", x, finite=False)
-        return on_parts(lambda x: self._analyse(x, self._axes(x.shape), self.levels), x)
+        return on_parts(lambda x: _whole(Wavelet._analyse, self, x), x)
 
     def inverse(self, s: ArrayLike) -> Array:
         s = as_array("s", s, finite=False)
-        return on_parts(lambda s: self._synthesise(s, self._axes(s.shape), self.levels), s)
+        return on_parts(lambda s: _whole(Wavelet._synthesise, self, s), s)
 
     def adjoint(self, s: ArrayLike) -> Array:
         s = as_array("s", s, finite=False)
@@ -119,6 +120,11 @@ class Wavelet(AbstractTransform):
             low, odd, high = jnp.split(s, [size // 2, (size + 1) // 2], axis)
             s = jnp.concatenate([merge(low, high, self.name, axis), odd], axis)
         return s
+
+
+@sealed
+def _whole(levels: Callable[..., Array], wavelet: Wavelet, x: Array) -> Array:
+    return levels(wavelet, x, wavelet._axes(x.shape), wavelet.levels)
 
 
 def _low_corner(shape: Shape, axes: Shape) -> Shape:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxtyping import PyTree
 
 from jflex.core.inputs import is_traced, under_transformation
 from jflex.operators.adapters.host import has_hosts, lend
+from jflex.operators.base import Operator
 from jflex.solver.sharding import call_with_automatic_sharding
 
 
@@ -26,11 +28,9 @@ def call_compiled(solve: Callable[..., PyTree], *arguments: PyTree, **static: An
         return call_with_automatic_sharding(functools.partial(run, solve, static), *arguments)
 
     if not has_hosts(arguments):
-        quickly = not static["differentiable"] and getattr(arguments[0], "compiles_quickly", False)
+        quickly = not static["differentiable"] and _may_hurry(arguments[0])
         with _caching_all():
-            return call(
-                _run_compiled_quickly if quickly and _can_hurry() else _run_compiled, arguments
-            )
+            return call(_run_compiled_quickly if quickly else _run_compiled, arguments)
     if is_traced(jnp.zeros(()) + 0):  # the caller's own `jit` holds them, for as long as it lives
         return call(
             _run, jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
@@ -47,16 +47,18 @@ def _run(solve: Callable[..., PyTree], static: dict[str, Any], *arguments: PyTre
 
 
 _run_compiled = eqx.filter_jit(_run)
-# XLA's older code generator compiles in a third less time, and its code for a blur is nearly as
-# fast. Its code for a CT projector is far slower, so an operator must ask for it.
+# XLA's older code generator compiles in a third less time, and its code is as fast for an x that
+# stays in the cache. For a large blur it is a little slower, and for a CT projector far slower.
+_SMALL = 2**14
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 _run_compiled_quickly = eqx.filter_jit(_run, compiler_options=_QUICKLY)  # type: ignore[call-overload]
 
 
-@functools.cache
-def _can_hurry() -> bool:
-    """Whether this is an XLA whose older code generator has been measured."""
-    return jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.")
+def _may_hurry(A: Operator) -> bool:
+    """Whether that generator suits A, and this is an XLA on which it has been measured."""
+    structure, small = A.structure(), math.prod(A.in_shape) <= _SMALL
+    suits = structure.compiles_quickly or (small and not structure.sums_along_rays)
+    return suits and jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.")
 
 
 @contextlib.contextmanager

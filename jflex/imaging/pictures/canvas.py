@@ -4,7 +4,7 @@ Canvases come in few sizes. The picture's own size and the PSF's are then only z
 outside the frame the data have weight 0, which is what an unknown boundary means.
 """
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,8 +45,6 @@ class Canvas(ComplexLinear):
     blur: Blur
     frame: Array
 
-    compiles_quickly: ClassVar[bool] = True  # see `loop/compile.py`
-
     @classmethod
     def around(cls, blur: Blur) -> Self:
         """For a blur with an unknown boundary."""
@@ -76,4 +74,5 @@ class Canvas(ComplexLinear):
             unmeasured=lambda b: None,  # `deblur` looks for those once, and not in each tile
             likely_faults=lambda: FAULTS_OF_A_PICTURE,
             region_of_interest=lambda x: jnp.where(self.frame, x, 0),
+            compiles_quickly=True,
         )

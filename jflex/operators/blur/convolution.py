@@ -15,10 +15,10 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.batching import anywhere
 from jflex.core.inputs import Shape, numpy_for
 from jflex.core.mesh import varying
 from jflex.core.numerics import abs2, adjoint_of, eps, like, matched, on_parts, sum_of
+from jflex.core.platforms import sealed
 from jflex.operators.base import ComplexLinear, Operator
 from jflex.operators.linear_pair import apply_family
 from jflex.operators.structure import Structure
@@ -92,9 +92,11 @@ class _Convolution(ComplexLinear):
     def _spread(self, y: Array) -> Array:
         """The adjoint of `_shrink`."""
 
+    @sealed
     def __call__(self, x: ArrayLike) -> Array:
         return self._apply(lambda x: self._shrink(self._extend(x)), x)
 
+    @sealed
     def adjoint(self, y: ArrayLike) -> Array:
         return self._apply(lambda y: self._fold(self._spread(y)), y)
 
@@ -161,18 +163,10 @@ def _overlap(kernel: Array, x: Array) -> Shape:
     return tuple(n - size + 1 for n, size in zip(x.shape, kernel.shape, strict=True))
 
 
+@sealed  # fused with its neighbours, the sum is also 20 times slower
 def _sum_shifts(kernel: Array, x: Array) -> Array:
-    def total() -> Array:
-        flipped, one = jnp.flip(kernel), (1,) * kernel.ndim
-        return sum_of(_crop(flipped, j, one) * _crop(x, j, shape) for j in np.ndindex(kernel.shape))
-
-    if kernel.size == 1:
-        return kernel * x
-    # The branch keeps XLA from fusing the sum with its neighbours, which makes it 20 times slower.
-    shape = _overlap(kernel, x)
-    return lax.cond(
-        anywhere(jnp.any(kernel != 0)), total, lambda: varying(jnp.zeros(shape, x.dtype), kernel, x)
-    )
+    flipped, one, shape = jnp.flip(kernel), (1,) * kernel.ndim, _overlap(kernel, x)
+    return sum_of(_crop(flipped, j, one) * _crop(x, j, shape) for j in np.ndindex(kernel.shape))
 
 
 def _sum_shifts_transposed(kernel: Array, y: Array) -> Array:
