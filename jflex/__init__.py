@@ -30,8 +30,7 @@ from jflex.operators.mri.fourier import Fourier
 from jflex.operators.stacked import stack
 from jflex.operators.structure import Structure
 from jflex.operators.tomography.cone_beam import ConeBeam
-from jflex.operators.tomography.fan_beam import FanBeam
-from jflex.operators.tomography.parallel_beam import ParallelBeam
+from jflex.operators.tomography.planar import FanBeam, ParallelBeam
 from jflex.posing.problem import Problem
 from jflex.priors.base import Prior, Reweighted, WeightContext
 from jflex.priors.experts import FieldOfExperts

@@ -13,9 +13,8 @@ import numpy as np
 import jflex
 from jflex.cli import formats, report
 from jflex.cli.axes import ambiguous, arranged, long_axes, named, unknown_length, with_unknown_as
-from jflex.cli.limits import require_room
 from jflex.cli.output import Outputs
-from jflex.cli.picture import Picture, Refusal, in_memory
+from jflex.cli.picture import Picture, Refusal, in_memory, require_room
 from jflex.cli.psf import from_beads, in_grey, matched
 from jflex.cli.restoring import Restoration
 

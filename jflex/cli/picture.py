@@ -1,4 +1,4 @@
-"""What every format's reader gives, and every writer takes."""
+"""What every format's reader gives and every writer takes, and how large that may be."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jflex.core.channels import is_rgb, may_be_channels
+from jflex.core.memory import host_limit
 
 UNKNOWN = "Q"  # the letter of an axis that the file does not name
+MOST_IN_A_FRAME, MOST_IN_A_FILE = 10**9, 10**11  # values
+_BYTES = 48  # of memory for each value of a frame, which is the least that a solve in tiles takes
 
 
 class Refusal(Exception):
@@ -80,3 +83,17 @@ def unnamed_axes(shape: tuple[int, ...]) -> str:
     """For a bare array. Its last axes are the plane, and three or four colours if it has such."""
     colour = len(shape) > 2 and is_rgb(shape[-1]) and not may_be_channels(shape[-3])
     return ("YXS" if colour else "YX").rjust(len(shape), UNKNOWN)
+
+
+def require_room(frame: int, whole: int = 0) -> None:
+    """For a file with this many values in each frame, and in all."""
+    for count, most, where in ((frame, MOST_IN_A_FRAME, "frame"), (whole, MOST_IN_A_FILE, "file")):
+        if count > most:
+            raise Refusal(
+                f"declares {count:,} values, where the limit is {most:,} in a {where}, so split it."
+            )
+    if frame * _BYTES > (free := host_limit(free=True)):
+        raise Refusal(
+            f"needs {frame * _BYTES / 1e9:.1f} GB of memory or more, and {free / 1e9:.1f} GB are "
+            "free, so crop it or split it."
+        )

@@ -8,8 +8,7 @@ import numpy as np
 import jflex
 from jflex.cli import formats
 from jflex.cli.axes import arranged, has_focus, long_axes, unknown_length, with_unknown_as
-from jflex.cli.limits import require_room
-from jflex.cli.picture import UNKNOWN, Picture, Refusal, in_memory
+from jflex.cli.picture import UNKNOWN, Picture, Refusal, in_memory, require_room
 
 _TOLERANCE = 0.05  # by which two voxels' sizes may differ
 

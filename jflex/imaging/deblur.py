@@ -10,17 +10,16 @@ from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Shape, as_array, broadcasts, is_traced, numpy_for
 from jflex.core.solution import Solution, with_estimate
-from jflex.imaging.pictures.axes import aligned
+from jflex.imaging.pictures.axes import aligned, are_stains
 from jflex.imaging.pictures.defaults import with_defaults
 from jflex.imaging.pictures.frame import Frame
 from jflex.imaging.pictures.planning import Plan, obstacle_to_reshaping
 from jflex.imaging.pictures.restoring import by_channels, restored
 from jflex.imaging.pictures.srgb import Srgb
-from jflex.imaging.pictures.stains import are_stains
 from jflex.imaging.psfs.blind import FAULTS_OF_AN_ESTIMATE, estimated
 from jflex.posing.data import as_pair, as_weights, unmask
 from jflex.search.held_out import HeldOut
-from jflex.solver.sharding import call_with_automatic_sharding
+from jflex.solver.calling import call_with_automatic_sharding
 from jflex.solver.solve import check_choices
 
 

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex.core.closures import hoist
 from jflex.core.numerics import (
     divide,
     eps,
@@ -27,6 +26,7 @@ from jflex.core.numerics import (
     times,
 )
 from jflex.core.solution import Solution
+from jflex.core.tracing import hoist
 from jflex.loop.linear_solvers import conjugate_gradients, restarted_gmres
 from jflex.methods.base import Method
 from jflex.methods.common import target_of

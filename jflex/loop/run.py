@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex.core.closures import as_constant, hoist
+from jflex.core.memory import has_room, refuse
 from jflex.core.mesh import varying
 from jflex.core.numerics import at_precision, divide, like, norm
 from jflex.core.solution import History, Solution, Status
+from jflex.core.tracing import as_constant, hoist
 from jflex.krylov.rows import with_entry
 from jflex.loop import progress as progress_bar
-from jflex.loop.memory import has_room, refuse
 from jflex.loop.phases import Phases
 from jflex.loop.steps import (
     RUNNING,

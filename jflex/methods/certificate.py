@@ -16,8 +16,7 @@ from jflex.core.numerics import (
     plain_norm,
     times,
 )
-from jflex.methods.carried import Carried
-from jflex.methods.objective import Objective
+from jflex.methods.objective import Carried, Objective
 from jflex.priors.power import dual_norm
 
 

@@ -8,10 +8,9 @@ from jaxtyping import Array
 from jflex.core.inputs import as_count
 from jflex.core.numerics import abs2, divide, inner, like, norm, normalise, times
 from jflex.methods.base import Iterate, Minimiser
-from jflex.methods.carried import Carried
 from jflex.methods.certificate import gap_at
 from jflex.methods.common import first_lam, require_inverse, require_number
-from jflex.methods.objective import NullSpace, Objective
+from jflex.methods.objective import Carried, NullSpace, Objective
 from jflex.posing.problem import Problem
 from jflex.rules.stopping import Minimised, SmallChange, StoppingRule
 

@@ -1,5 +1,6 @@
 """The objective of the minimisers, written in the unknown u that suits the prior."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -15,12 +16,13 @@ from jflex.core.numerics import (
     like,
     norm,
     normalise,
+    reciprocal,
     signs,
     square_root,
+    sum_of,
     times,
 )
 from jflex.methods.base import Iterate
-from jflex.methods.carried import Carried, combination
 from jflex.methods.common import first_lam, synthesis_of
 from jflex.operators.base import Operator
 from jflex.operators.blur.convolution import extend_from_frame
@@ -31,6 +33,36 @@ from jflex.priors.transforms.null_space import Projection, Span
 # The `roughness` of a start that a trial left. It lets x adapt to the data that were held out. More
 # would spread sparse coefficients out again, but edges must be free to move.
 _NEAR, _EDGES_NEAR = 0.015, 0.2
+
+
+class Carried(eqx.Module):
+    """A vector u with A u and Ψ u, so that a combination of such needs no new product."""
+
+    u: Array
+    Au: Array
+    transformed: Array | None  # None if u is its own coefficients
+
+    @property
+    def s(self) -> Array:
+        return self.u if self.transformed is None else self.transformed
+
+    def over(self, denominator: Array) -> Self:
+        """This vector divided by a number, or zero if that is zero."""
+        factor = reciprocal(denominator)
+        return jax.tree.map(lambda part: times(factor, part), self)
+
+    def plus(self, factor: Array, other: Self) -> Self:
+        """self + factor · other."""
+        return jax.tree.map(lambda a, b: a + times(factor, b), self, other)
+
+
+def combination(y: Array, vectors: Sequence[Carried]) -> Carried:
+    """Σ yᵢ vectorsᵢ."""
+
+    def total(*parts: Array) -> Array:
+        return sum_of(y[i] * part for i, part in enumerate(parts))
+
+    return jax.tree.map(total, *vectors)
 
 
 class NullSpace(eqx.Module):

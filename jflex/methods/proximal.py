@@ -8,10 +8,9 @@ from jaxtyping import Array
 
 from jflex.core.numerics import divide, eps, inner, norm, normalise, times
 from jflex.methods.base import Iterate, Minimiser
-from jflex.methods.carried import Carried
 from jflex.methods.certificate import gap_at
 from jflex.methods.common import first_lam, require_inverse, require_number
-from jflex.methods.objective import Objective
+from jflex.methods.objective import Carried, Objective
 from jflex.operators.probing import estimate_norm
 from jflex.posing.problem import Problem
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Axes, Shape, as_array, as_axes, as_count, as_shape
 from jflex.core.numerics import adjoint_of, divide, eps, like, on_parts
-from jflex.core.platforms import sealed
+from jflex.core.tracing import sealed
 from jflex.priors import filter_bank
 from jflex.priors.transforms.base import AbstractTransform, image_axes
 

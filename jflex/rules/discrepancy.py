@@ -10,8 +10,7 @@ from jflex.core.inputs import as_nonnegative, as_positive
 from jflex.core.numerics import divide, eps, like, norm
 from jflex.krylov.projected import Projected
 from jflex.posing.problem import Problem
-from jflex.rules.base import MethodTraits, Rule
-from jflex.rules.steady import steadied
+from jflex.rules.base import MethodTraits, Rule, steadied
 from jflex.rules.stopping import SmallResidual, StoppingRule
 
 

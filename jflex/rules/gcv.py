@@ -7,8 +7,7 @@ from jaxtyping import Array, PyTree
 from jflex.core.numerics import divide
 from jflex.krylov.projected import Projected
 from jflex.posing.problem import Problem, has_inverse
-from jflex.rules.base import MethodTraits, Rule
-from jflex.rules.steady import Steady, steadied
+from jflex.rules.base import MethodTraits, Rule, Steady, steadied
 
 
 class CrossValidating(Rule):

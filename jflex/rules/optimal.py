@@ -5,8 +5,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jflex.core.inputs import as_array
 from jflex.krylov.projected import Projected
 from jflex.posing.problem import Problem
-from jflex.rules.base import MethodTraits, Rule
-from jflex.rules.steady import steadied
+from jflex.rules.base import MethodTraits, Rule, steadied
 
 
 class Optimal(Rule):

@@ -25,11 +25,10 @@ from jflex.posing.problem import Problem, at_stage, has_inverse, less_mean
 from jflex.priors.base import evaluate
 from jflex.priors.parts import stand_in_for
 from jflex.rules.base import Rule
-from jflex.search.bias import bias_of
 from jflex.search.chosen import Validated
 from jflex.search.curve import Curve, chosen_level
 from jflex.search.race import Entry, Race
-from jflex.search.schedule import schedule_for
+from jflex.search.schedule import bias_of, schedule_for
 from jflex.search.trials import Trials
 
 _STAGES = 26  # the most stages in a trial

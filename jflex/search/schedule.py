@@ -1,4 +1,4 @@
-"""How fast continuation lowers λ, and how it scores each stage.
+"""How fast continuation lowers λ, how it scores each stage, and how far its choice is too low.
 
 The comments say why each number exists. Their values are empirical: they were set on the problems
 of benchmarks/automatic_set.py and on the pictures of benchmarks/measured.py.
@@ -7,8 +7,17 @@ of benchmarks/automatic_set.py and on the pictures of benchmarks/measured.py.
 import math
 from typing import NamedTuple
 
+from jflex.core.channels import may_be_channels
+from jflex.methods.admm.grid import coupled_axes
 from jflex.methods.base import Method
 from jflex.posing.problem import Problem, has_inverse
+
+# Held-out rays favour too small a λ, however they are picked or scored, for two reasons. A ray sums
+# along its path, so it shows the contrast that a prior removes from a region, but hardly the noise
+# that the prior leaves. And an edge inside a voxel is best predicted by an x that overshoots. In a
+# single slice that adds a few percent to the error; with a prior that joins the slices, up to 40%.
+# The factor was set on the scans of `lam` in benchmarks/volumes.py.
+_FOR_SCANNED_VOLUMES = 2.0
 
 
 class Schedule(NamedTuple):
@@ -60,3 +69,11 @@ def schedule_for(problem: Problem, method: Method, trials: int) -> Schedule:
         return slow
     # Coefficients near zero move so slowly that short steps say little. The gap does tell.
     return slow._replace(least_steps=3, most_steps=40, largest_gap=0.1, settled=usual.settled)
+
+
+def bias_of(problem: Problem) -> float:
+    """The factor by which the λ of cross-validation is to be raised."""
+    shape, scanned = problem.x0.shape, problem.unweighted.structure().sums_along_rays
+    if len(shape) != 3 or may_be_channels(min(shape)) or not scanned:
+        return 1.0
+    return _FOR_SCANNED_VOLUMES if coupled_axes(problem, problem.transform)[1] == (0, 1, 2) else 1.0

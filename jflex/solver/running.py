@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex.core.closures import as_constant
 from jflex.core.mesh import varying
 from jflex.core.numerics import at_precision, eps, held_constant, norm
 from jflex.core.solution import Solution, Status
+from jflex.core.tracing import as_constant
 from jflex.loop.implicit import attach_derivatives, obstacle_to_implicit, require_minimiser
 from jflex.loop.phases import Phases
 from jflex.loop.run import Loop

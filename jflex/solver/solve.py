@@ -23,10 +23,9 @@ from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.stopping import Never, SmallResidual, StoppingRule
 from jflex.search.held_out import HeldOut, Validation
-from jflex.solver.calling import call_compiled
+from jflex.solver.calling import call_compiled, devices_sharing
 from jflex.solver.choice import Known, hybrid_minimises, will_minimise
 from jflex.solver.compiled import solve_checked
-from jflex.solver.sharding import devices_sharing
 
 
 def solve(

@@ -16,7 +16,7 @@ from helpers import gap, run_python
 from PIL import Image
 
 import jflex
-from jflex.cli import cache, limits
+from jflex.cli import cache, picture
 
 IMAGE = np.random.default_rng(0).integers(0, 250, (40, 48)).astype("u2")
 
@@ -76,7 +76,7 @@ def test_a_header_that_declares_too_much_is_refused_at_once(quick, monkeypatch):
     small = Path("a.jpg").read_bytes()
     Path("a.jpg").write_bytes(small.replace(b"\0\x08\0\x08", struct.pack(">HH", 60000, 60000)))
     refused(quick("deblur", "a.jpg"), "the limit is 1,000,000,000")
-    monkeypatch.setattr(limits, "host_limit", lambda free: 10_000)
+    monkeypatch.setattr(picture, "host_limit", lambda free: 10_000)
     fits.writeto("a.fits", IMAGE)
     refused(run := quick("deblur", "a.fits"), "GB of memory")
     assert not run.calls

@@ -9,9 +9,8 @@ import pytest
 from helpers import run_python
 
 import jflex
-from jflex.core import solution
+from jflex.core import memory, solution
 from jflex.core.memory import cgroup_limits, host_limit
-from jflex.loop import memory
 
 
 @pytest.mark.slow

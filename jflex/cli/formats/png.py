@@ -12,8 +12,7 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from jflex.cli.formats.photograph import as_stored, is_linear, require_fit, upright
-from jflex.cli.limits import require_room
-from jflex.cli.picture import Picture, Refusal, Storage
+from jflex.cli.picture import Picture, Refusal, Storage, require_room
 
 NAME, SUFFIXES, MAGIC = "PNG", (".png",), (b"\x89PNG",)
 

@@ -1,4 +1,4 @@
-"""Which axes of an image the PSF lies along, and which hold channels."""
+"""Which axes of an image the PSF lies along, which hold channels, and if those are stains."""
 
 import operator
 from typing import Any
@@ -11,6 +11,10 @@ from jflex.core.inputs import Shape, is_traced, warn
 from jflex.core.shapes import squeezed
 
 _MOST_AXES = 3  # of a blur
+_SIDE = 256  # about this many pixels along an axis stand for all
+# Channels are stains if what they do not share is at least this fraction of what wholly independent
+# channels would not share.
+_UNRELATED = 0.7
 
 
 def aligned(psf: Array, shape: Shape, channel_axis: Any, own_prior: bool) -> tuple[Array, Shape]:
@@ -106,3 +110,27 @@ def _warn_of_bands(psf: Array, shape: Shape, axes: Shape, shapes: str) -> None:
                 f"that axis holds bands, colours or stains, pass channel_axis={axis}, with one psf "
                 "or one for each. To say that it is a volume, pass image[None] and channel_axis=0."
             )
+
+
+def are_stains(image: Array, axes: Shape) -> bool:
+    """Whether most of the channels' detail is their own. A fourth may be alpha, and is left out.
+    A traced image cannot be seen, and is taken for a photograph."""
+    count = image.size // int(np.prod([image.shape[axis] for axis in axes]))
+    if count == 1 or is_traced(image) or np.iscomplexobj(image):
+        return False
+    sample = np.moveaxis(np.asarray(image), axes, range(len(axes)))
+    sample = sample[tuple(slice(None, None, image.shape[axis] // _SIDE + 1) for axis in axes)]
+    sample = sample.reshape(*sample.shape[: len(axes)], count)[..., : 3 if count == 4 else count]
+    sample = np.where(np.isfinite(sample), sample, np.nan).astype(float)
+    own = _detail(sample - sample.mean(axis=-1, keepdims=True))
+    return own > _UNRELATED * (1 - 1 / sample.shape[-1]) * _detail(sample) > 0
+
+
+def _detail(sample: np.ndarray) -> float:
+    """How much more pixels differ when 4 apart than when side by side. White noise adds the same to
+    both, so this measures the scene alone."""
+    total = 0.0
+    for axis in range(sample.ndim - 1):
+        lines = np.moveaxis(sample, axis, 0)
+        total += np.nansum((lines[4:] - lines[:-4]) ** 2 - (lines[1:-3] - lines[:-4]) ** 2)
+    return float(total)

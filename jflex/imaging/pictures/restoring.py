@@ -10,12 +10,11 @@ from jflex.core.inputs import Shape, is_traced, numpy_for
 from jflex.core.solution import Solution, Status
 from jflex.imaging.pictures.canvas import Canvas
 from jflex.imaging.pictures.defaults import fitted
-from jflex.imaging.pictures.floor import floor_of
 from jflex.imaging.pictures.frame import Frame, Restorer
-from jflex.imaging.pictures.joining import joined, stacked
 from jflex.imaging.pictures.planning import Plan, has_floor, ignores_layout, tiling_for
-from jflex.imaging.pictures.survey import shot_weights, survey
+from jflex.imaging.pictures.survey import floor_of, shot_weights, survey
 from jflex.imaging.pictures.tiled import restore_in_tiles
+from jflex.imaging.pictures.tiling import joined, stacked
 from jflex.operators.base import Operator
 from jflex.operators.blur.uniform import Blur
 from jflex.posing.data import warn_of_unmeasured

@@ -16,8 +16,7 @@ from jaxtyping import Array, PyTree
 from jflex.core.inputs import Shape, numpy_for, under_transformation
 from jflex.core.solution import Solution, Status
 from jflex.imaging.pictures.frame import Frame, Restorer
-from jflex.imaging.pictures.joining import joined, stacked
-from jflex.imaging.pictures.tiling import Tiling, cut
+from jflex.imaging.pictures.tiling import Tiling, cut, joined, stacked
 from jflex.loop.progress import Counter
 from jflex.solver.solve import rule_or_search
 

@@ -1,16 +1,19 @@
-"""Overlapping tiles: where they lie, and how to blend them."""
+"""Overlapping tiles: where they lie, how to blend them, and one solution from those of parts."""
 
+import dataclasses
 import itertools
 import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jflex.core.inputs import Shape, is_traced
+from jflex.core.inputs import Shape, is_traced, numpy_for
 from jflex.core.mesh import varying
+from jflex.core.solution import History, Solution, Status
 
 
 class Tiling(NamedTuple):
@@ -87,3 +90,32 @@ def _blend(tiles: Array, corners: Any, lines: list[Any], whole: Shape) -> Array:
     for tile, corner, *own in zip(np.asarray(tiles), corners, *lines, strict=True):
         cut(total, corner, tile.shape)[...] += faded(tile, own)
     return total
+
+
+def stacked(results: list[PyTree]) -> PyTree:
+    """The results as one, with a new first axis."""
+    return jax.tree.map(lambda *parts: numpy_for(parts).stack(parts), *results)
+
+
+def joined(parts: Solution, x: Array, poor: Any, share: float = 1) -> Solution:
+    """The solution with this x, from a stack of those of its parts. `poor` is the verdict on the
+    fit. Where parts overlap, only a `share` of the squares of their norms counts."""
+    xp, past = numpy_for(parts), parts.history
+
+    def total(norms: Array) -> Array:
+        unit = xp.maximum(norms.max(), np.finfo(norms.dtype).tiny)
+        return unit * (share * ((norms / unit) ** 2).sum(axis=0)) ** 0.5
+
+    status = xp.where(parts.status == Status.POOR_FIT, 0, parts.status).max()
+    status = xp.where(poor, np.int32(Status.POOR_FIT), status)
+    status = xp.where((parts.status == Status.NONFINITE).any(), np.int32(Status.NONFINITE), status)
+    lam = xp.median(past.lam, axis=0)
+    return dataclasses.replace(
+        parts,
+        x=x,
+        lam=lam[-1],
+        steps=parts.steps.max(),
+        status=status,
+        residual_norm=total(parts.residual_norm),
+        history=History(total(past.residual_norm), lam, total(past.solution_norm), None),
+    )

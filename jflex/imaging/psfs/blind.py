@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 
 from jflex.core.findings import Finding
 from jflex.core.inputs import as_count, warn
-from jflex.imaging.psfs.grey import grey_picture, picture_axes
+from jflex.imaging.psfs.inputs import grey_picture, picture_axes
 from jflex.imaging.psfs.judging import Verdict, fits_better, judged
 from jflex.imaging.psfs.kernels import point
 from jflex.imaging.psfs.levelling import lamps_of, trust_by_contrast

@@ -1,12 +1,21 @@
-"""A picture on the host, where a PSF's size can depend on its values."""
+"""From a picture as it is given, to the light on the host that its PSF is found from."""
 
 from typing import Any
 
 import jax
 import numpy as np
+from scipy import ndimage
 
-from jflex.core.inputs import is_traced
+from jflex.core.channels import channel_axis_of
+from jflex.core.inputs import Shape, is_traced
+from jflex.core.shapes import squeezed
+from jflex.imaging.pictures.axes import as_axis
+from jflex.imaging.pictures.srgb import Srgb
+from jflex.imaging.pictures.survey import survey
 from jflex.posing.data import unmask
+
+_LUMINANCE = (0.2126, 0.7152, 0.0722)  # a JPEG keeps this sharp, and blurs its colours further
+_SPECK = 0.25  # of the range: a lone pixel that stands this far from its neighbours is faulty
 
 
 def on_host(image: Any, function: str) -> np.ndarray:
@@ -28,3 +37,39 @@ def on_host(image: Any, function: str) -> np.ndarray:
             "image holds nothing but NaN, infinity or masked pixels. Check its source."
         )
     return values if usable.all() else np.where(usable, values, np.nan)
+
+
+def grey_picture(image: Any, channel_axis: int | None, srgb: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The light, from 0 to 1, and where it was measured."""
+    values: Any = on_host(image, "estimate_psf")
+    axes = picture_axes(values.shape, channel_axis)
+    coding = Srgb.of(image, values, axes) if srgb else None
+    planes: Any = np.moveaxis(values, axes, (-2, -1)).reshape(-1, *(values.shape[i] for i in axes))
+    if coding and coding.alpha.any():
+        planes, coding = planes[:-1], coding._replace(alpha=np.array(False))
+
+    grey, usable = np.zeros(planes.shape[1:]), np.ones(planes.shape[1:], bool)
+    shares = _LUMINANCE if coding and len(planes) == 3 else np.ones(len(planes))
+    for plane, share in zip(planes, shares, strict=True):
+        seen = survey(plane, None, (0, 1), find_clipped=True)
+        far = np.abs(plane - seen.smoothed) > _SPECK * np.ptp(seen.smoothed)
+        alone = ndimage.uniform_filter(far, 5, np.float32) < 1.5 / 5**2  # and so in no thin streak
+        mended: Any = np.where(np.isnan(plane) | (far & alone), seen.smoothed, plane)
+        grey += share * (coding.decoded(mended) if coding else mended)
+        usable &= ndimage.grey_closing(seen.weights, 2)  # a lone pixel has been mended
+    return ((grey - grey.min()) / (np.ptp(grey) or 1)).astype(np.float32), usable
+
+
+def picture_axes(shape: Shape, channel_axis: int | None) -> Shape:
+    """The two axes that are neither channels nor spare."""
+    channel = None if channel_axis is None else as_axis(channel_axis, shape)
+    axes = [axis for axis, size in enumerate(shape) if size > 1 and axis != channel]
+    if channel is None and len(axes) == 3 and (end := channel_axis_of(squeezed(shape))) is not None:
+        del axes[end]
+    if len(axes) != 2:
+        raise ValueError(
+            f"image has shape {shape}, but a PSF can be estimated only for one picture. If it has "
+            "channels, name their axis with channel_axis. For a signal or a volume, give a psf: "
+            "psf_from_bead makes one from a stack of a bead."
+        )
+    return tuple(axes)

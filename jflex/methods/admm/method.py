@@ -11,8 +11,7 @@ from jflex.core.mesh import varying
 from jflex.core.numerics import divide, eps, norm, square_root
 from jflex.methods.admm.fit_weights import FitWeights
 from jflex.methods.admm.grid import Grid, coupled_axes
-from jflex.methods.admm.penalties import penalties_for, stiffened
-from jflex.methods.admm.split import Split
+from jflex.methods.admm.split import Split, penalties_for, stiffened
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import data_as_image, first_lam
 from jflex.posing.problem import Problem, root_weights

@@ -16,10 +16,9 @@ from jflex.core.numerics import divide, like, normalise
 from jflex.core.solution import Decomposition
 from jflex.krylov.basis import factorised
 from jflex.methods.base import Iterate
-from jflex.methods.carried import Carried
 from jflex.methods.mmgks.majorant import Gradient, Majorant
 from jflex.methods.mmgks.method import Majorising, State
-from jflex.methods.objective import Objective
+from jflex.methods.objective import Carried, Objective
 from jflex.methods.preconditioner import Preconditioner, first_state, preconditioned
 from jflex.posing.problem import Problem
 from jflex.priors.power import sharpened

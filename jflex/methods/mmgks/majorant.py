@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex.core.numerics import divide, like, norm, normalise, square_root, times
-from jflex.methods.carried import Carried
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.mmgks.circulant import Circulant
-from jflex.methods.objective import Objective
+from jflex.methods.objective import Carried, Objective
 
 
 class Gradient(NamedTuple):

@@ -9,7 +9,6 @@ from jaxtyping import Array, PyTree
 from jflex.core.inputs import as_count
 from jflex.core.numerics import like, norm, times
 from jflex.methods.base import Iterate, Minimiser, certified
-from jflex.methods.carried import Carried
 from jflex.methods.common import choose_lam, first_lam, rule_state, target_of
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.mmgks.circulant import Circulant
@@ -17,7 +16,7 @@ from jflex.methods.mmgks.majorant import Gradient, Majorant
 from jflex.methods.mmgks.projection import for_rule, project, project_probe
 from jflex.methods.mmgks.safeguard import advance
 from jflex.methods.mmgks.subspace import Subspace
-from jflex.methods.objective import NullSpace, Objective
+from jflex.methods.objective import Carried, NullSpace, Objective
 from jflex.posing.problem import Problem
 from jflex.rules.stopping import SmallChange, StoppingRule
 

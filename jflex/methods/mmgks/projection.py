@@ -22,13 +22,12 @@ from jflex.core.numerics import (
 )
 from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Reading, Residual, Trace
 from jflex.krylov.tikhonov import Tikhonov
-from jflex.methods.carried import Carried
 from jflex.methods.certificate import gap_at, gap_through_transform
 from jflex.methods.common import reference_of
 from jflex.methods.mmgks.gram import gram, normal_equations, root, solve_gram, standard_form
 from jflex.methods.mmgks.majorant import Gradient, Majorant
 from jflex.methods.mmgks.subspace import Subspace
-from jflex.methods.objective import Objective
+from jflex.methods.objective import Carried, Objective
 
 
 class Projection(NamedTuple):

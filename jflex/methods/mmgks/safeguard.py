@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex.core.numerics import abs2, divide, inner, norm, times
-from jflex.methods.carried import Carried, combination
 from jflex.methods.mmgks.majorant import Majorant
 from jflex.methods.mmgks.projection import Projection
 from jflex.methods.mmgks.subspace import Subspace
+from jflex.methods.objective import Carried, combination
 
 _FRACTIONS = (0, 1 / 256, 1 / 32, 1 / 8, 1 / 2, 1)  # of a step, at which a loss is looked at
 _MOST_RELAXATION = 1.9  # any factor below 2 still lowers the majorant, and so the objective

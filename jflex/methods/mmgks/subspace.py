@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex.core.numerics import divide, inner, matmul, norm
-from jflex.methods.carried import Carried, combination
+from jflex.methods.objective import Carried, combination
 
 _MOST_DRIFT = 300  # rounding units
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike
 from jflex.core.inputs import Shape, numpy_for
 from jflex.core.mesh import varying
 from jflex.core.numerics import abs2, adjoint_of, eps, like, matched, on_parts, sum_of
-from jflex.core.platforms import sealed
+from jflex.core.tracing import sealed
 from jflex.operators.base import ComplexLinear, Operator
 from jflex.operators.linear_pair import apply_family
 from jflex.operators.structure import Structure

@@ -22,8 +22,7 @@ from jflex.core.inputs import (
 )
 from jflex.core.numerics import at_precision
 from jflex.operators.base import ComplexLinear, Operator
-from jflex.operators.blur.checks import check_psf
-from jflex.operators.blur.cliffs import has_cliffs
+from jflex.operators.blur.checks import check_psf, has_cliffs
 from jflex.operators.blur.convolution import PAD_MODES, convolution, crop_to_frame
 from jflex.operators.structure import Structure
 

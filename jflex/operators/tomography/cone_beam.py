@@ -20,7 +20,7 @@ from jflex.operators.tomography import cone_ring
 from jflex.operators.tomography.beam import as_angles, in_degrees, spectrum_of
 from jflex.operators.tomography.checks import blank_views, warn_of_counts, warn_of_swapped_axes
 from jflex.operators.tomography.cone_rays import Cone
-from jflex.operators.tomography.fan_beam import FAULTS_OF_A_FAN, FanBeam
+from jflex.operators.tomography.planar import FAULTS_OF_A_FAN, FanBeam
 from jflex.operators.tomography.rays import Fan
 
 _FAULTS = (

@@ -11,9 +11,8 @@ from helpers import gap, random
 
 import jflex
 from jflex import TV, deblur
-from jflex.imaging.pictures.axes import aligned
+from jflex.imaging.pictures.axes import aligned, are_stains
 from jflex.imaging.pictures.srgb import Srgb
-from jflex.imaging.pictures.stains import are_stains
 
 PSFS = np.stack([jflex.problems.gaussian_psf(width, size=5) for width in (0.7, 1.0, 1.6)])
 SCENE = skimage.data.astronaut()[40:152:4, 170:290:4] / 255

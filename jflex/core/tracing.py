@@ -1,0 +1,60 @@
+"""Functions that are traced once: for custom derivatives to reach, or to spare the compiler."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PyTree
+
+from jflex.core.mesh import varying
+from jflex.core.numerics import held_constant
+
+
+class _Hoisted(eqx.Module):
+    values: list
+    jaxpr: Any = eqx.field(static=True)
+    outputs: Any = eqx.field(static=True)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(self.jaxpr, self.values, *jax.tree.leaves(arguments))
+        return self.outputs.unflatten(results)
+
+
+def hoist(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
+    """`fn`, traced for arguments like these, as a pytree of the arrays that it closes over.
+    Equinox has this too, but refuses to be called inside `pmap` and `shard_map`."""
+    traced, outputs = jax.make_jaxpr(jax.jit(fn), return_shape=True)(*examples)
+    return _Hoisted(list(traced.consts), traced.jaxpr, jax.tree.structure(outputs))
+
+
+def as_constant(compute: Callable[[], PyTree], differentiable: bool) -> PyTree:
+    """`compute()`, with all that it closes over held constant, so that differentiation stores none
+    of its intermediate values."""
+    return held_constant(hoist(compute))() if differentiable else compute()
+
+
+def sealed(fn: Callable[..., PyTree]) -> Callable[..., Any]:
+    """`fn`, traced and compiled once however often a solve calls it.
+
+    XLA compiles equal kernels once, but fusing each call with its neighbours makes them differ.
+    Only a branch stops that, so on a CPU `fn` runs in one that is always taken.
+    """
+
+    @eqx.filter_jit
+    def apart(*arguments: PyTree) -> PyTree:
+        run = jax.jit(lambda: fn(*arguments))
+
+        def zeros() -> PyTree:
+            shapes = run.eval_shape()
+            return varying(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), arguments)
+
+        def in_a_branch() -> PyTree:
+            return lax.cond(lax.optimization_barrier(True), run, zeros)
+
+        return lax.platform_dependent(cpu=in_a_branch, default=run)
+
+    return functools.wraps(fn)(lambda *arguments: apart(*arguments))
