@@ -35,7 +35,9 @@ from jflex.posing.problem import Problem
 from jflex.priors.base import Prior, Reweighted, WeightContext
 from jflex.priors.experts import FieldOfExperts
 from jflex.priors.lp import GroupLp, Lp
-from jflex.priors.transforms import DCT, Gradient, Transform
+from jflex.priors.transforms.custom import Transform
+from jflex.priors.transforms.dct import DCT
+from jflex.priors.transforms.differences import Gradient
 from jflex.priors.tv import TV
 from jflex.priors.wavelet import Wavelet
 from jflex.rules.base import Rule

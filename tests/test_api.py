@@ -10,7 +10,7 @@ from helpers import ROOT
 
 import jflex
 from jflex.cli.flags import parser
-from jflex.priors.transforms import AbstractTransform
+from jflex.priors.transforms.base import AbstractTransform
 
 MODULES = ("jflex", "jflex.problems", "jflex.plot")
 BASES = ("Method", "NoiseModel", "Operator", "Preconditioner", "Prior", "Rule", "StoppingRule")
@@ -34,7 +34,7 @@ def signature(name, function):
     """The call, without `self` or annotations."""
     parameters = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return name + str(inspect.Signature(bare))
+    return name + re.sub(r"<[^=]*>", "...", str(inspect.Signature(bare)))
 
 
 def heading(name, obj):

@@ -40,9 +40,7 @@ def with_unknown_as(picture: Picture, letter: str) -> Picture:
 
 def unknown_length(picture: Picture) -> int:
     """The length of the one axis with no name, or 1. Two of them are refused."""
-    lengths = [
-        n for letter, n in zip(picture.axes, picture.shape, strict=True) if letter == UNKNOWN
-    ]
+    lengths = [n for a, n in zip(picture.axes, picture.shape, strict=True) if a == UNKNOWN]
     if sum(length > 1 for length in lengths) > 1:
         raise ambiguous(picture)
     return max(lengths, default=1)

@@ -78,9 +78,7 @@ def _settled(psf: Picture, picture: Picture) -> tuple[Picture, Picture]:
 
 def from_beads(beads: np.ndarray, spacing: np.ndarray, to_spacing: np.ndarray) -> np.ndarray:
     """`psf_from_bead` for each of (channels, slices, rows, columns), in boxes of one size."""
-    steps = [
-        np.pad(sizes, (3 - len(sizes), 0), constant_values=1) for sizes in (spacing, to_spacing)
-    ]
+    steps = [np.pad(h, (3 - len(h), 0), constant_values=1) for h in (spacing, to_spacing)]
     psfs = [jflex.psf_from_bead(bead, spacing=steps[0], to_spacing=steps[1]) for bead in beads]
     box = np.max([psf.shape for psf in psfs], axis=0)
     return np.stack([np.pad(psf, (box - psf.shape)[:, None] // 2) for psf in psfs])

@@ -82,9 +82,8 @@ class Restoration:
         psf = None if self.psfs is None else self.psfs[channel % len(self.psfs)]
         spacing = np.array([self.picture.spacing.get(axis, np.nan) for axis in "ZYX"])
         if "Z" in self.together and spacing.max() > spacing.min():
-            options["prior"] = jflex.TV(
-                spacing=spacing / spacing.min(), smoothing=SMOOTHING_OF_A_STACK
-            )
+            spacing /= spacing.min()
+            options["prior"] = jflex.TV(spacing=spacing, smoothing=SMOOTHING_OF_A_STACK)
         if progress is not None:
             options["progress"] = progress
         depth = slice(None) if "Z" in self.together else 0

@@ -24,9 +24,8 @@ def is_traced(value: Any) -> bool:
 def is_readable(tree: Any) -> bool:
     """Whether this process can read every entry: none is traced, or held by another process."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    return not any(
-        is_traced(a) or not (a.is_fully_addressable or a.is_fully_replicated) for a in arrays
-    )
+    held = (not is_traced(a) and (a.is_fully_addressable or a.is_fully_replicated) for a in arrays)
+    return all(held)
 
 
 def numpy_for(*values: Any) -> Any:

@@ -55,9 +55,8 @@ def _cure(name: str, shape: Shape, expected: Shape, matrix: bool) -> str:
     if shape not in ((2, *expected), (*expected, 2)):
         return cure
     joined = f"{name}[{part.format(0)}] + 1j * {name}[{part.format(1)}]"
-    return (
-        f"If it holds real and imaginary parts, pass {joined}. If not, {cure[0].lower()}{cure[1:]}"
-    )
+    cure = cure[0].lower() + cure[1:]
+    return f"If it holds real and imaginary parts, pass {joined}. If not, {cure}"
 
 
 def _reordering(name: str, given: Shape, wanted: Shape) -> str:

@@ -180,9 +180,8 @@ class Solution(eqx.Module):
         return " ".join(filter(None, (self._advice.remark, text, self._advice.after(status))))
 
     def __repr__(self) -> str:
-        concrete = isinstance(self.status, jax.Array | np.ndarray) and not any(
-            map(is_traced, jax.tree.leaves(self))
-        )
+        traced = any(map(is_traced, jax.tree.leaves(self)))
+        concrete = isinstance(self.status, jax.Array | np.ndarray) and not traced
         if not concrete or self.status.dtype.kind != "i":  # traced, or a tree of something else
             return eqx.tree_pformat(self)
         x = f"x={self.x.dtype}{list(self.x.shape)}"

@@ -14,21 +14,17 @@ from jflex.core.mesh import varying
 from jflex.core.numerics import held_constant
 
 
-class _Hoisted(eqx.Module):
-    values: list
-    jaxpr: Any = eqx.field(static=True)
-    outputs: Any = eqx.field(static=True)
-
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        results = jax.core.eval_jaxpr(self.jaxpr, self.values, *jax.tree.leaves(arguments))
-        return self.outputs.unflatten(results)
-
-
 def hoist(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
     """`fn`, traced for arguments like these, as a pytree of the arrays that it closes over.
     Equinox has this too, but refuses to be called inside `pmap` and `shard_map`."""
     traced, outputs = jax.make_jaxpr(jax.jit(fn), return_shape=True)(*examples)
-    return _Hoisted(list(traced.consts), traced.jaxpr, jax.tree.structure(outputs))
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(outputs)
+
+    def call(values: list, *arguments: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, results)
+
+    return jax.tree_util.Partial(call, list(traced.consts))
 
 
 def as_constant(compute: Callable[[], PyTree], differentiable: bool) -> PyTree:

@@ -82,10 +82,8 @@ def deblur(
         options["lam"] = HeldOut(safety=estimate.safety)
     if not {"weights", "noise"} & set(options):
         options["weights"] = estimate.weights
-    solution = restore(estimate.psf, options)
-    return with_estimate(
-        solution, jax.device_put(estimate.psf), estimate.remark, FAULTS_OF_AN_ESTIMATE
-    )
+    solution, found = restore(estimate.psf, options), jax.device_put(estimate.psf)
+    return with_estimate(solution, found, estimate.remark, FAULTS_OF_AN_ESTIMATE)
 
 
 def _with_psf(
@@ -132,9 +130,8 @@ def _frame_of(image: Array, kept: Any, options: dict[str, Any]) -> Frame:
             return value
         return numpy_for(value).broadcast_to(as_array(name, value, finite=False), image.shape)
 
-    weights, x0, x_true, bounds, noise = (
-        options.pop(name, None) for name in ("weights", "x0", "x_true", "bounds", "noise")
-    )
+    names = "weights", "x0", "x_true", "bounds", "noise"
+    weights, x0, x_true, bounds, noise = (options.pop(name, None) for name in names)
     bounds = tuple(spread("bounds", bound) for bound in as_pair(bounds))
     if noise is not None and noise.pointwise:
         noise = jax.tree.map(functools.partial(spread, "noise"), noise)

@@ -16,56 +16,37 @@ Solver = Tikhonov | Spectrum
 
 
 class Curve(eqx.Module):
-    """A function of λ, read off the solution y of a small Tikhonov problem."""
+    """A function of λ, read off a small Tikhonov problem: `read(solver, λ, *arrays)`."""
 
+    read: Callable[..., Array] = eqx.field(static=True)
     solver: Solver
+    arrays: tuple[Array, ...] = ()
 
     def __call__(self, lam: Array) -> Array:
-        raise NotImplementedError
+        return self.read(self.solver, lam, *self.arrays)
 
 
-class Residual(Curve):
-    """The misfit that the small problem itself minimises."""
-
-    def __call__(self, lam: Array) -> Array:
-        return self.solver.residual_norm(lam)
+def misfit(solver: Solver, lam: Array) -> Array:
+    """The residual norm that the small problem itself minimises."""
+    return solver.residual_norm(lam)
 
 
-class Trace(Curve):
+def trace(solver: Solver, lam: Array) -> Array:
     """The trace of the small problem's influence matrix."""
-
-    def __call__(self, lam: Array) -> Array:
-        return self.solver.trace(lam)
+    return solver.trace(lam)
 
 
-class Length(Curve):
-    """‖matrix y − shift‖."""
-
-    matrix: Array
-    shift: Array
-
-    def __call__(self, lam: Array) -> Array:
-        return norm(matmul(self.matrix, self.solver.solution(lam)) - self.shift)
+def length(solver: Solver, lam: Array, matrix: Array, shift: Array) -> Array:
+    """‖matrix y − shift‖, for the small problem's solution y."""
+    return norm(matmul(matrix, solver.solution(lam)) - shift)
 
 
-class Reading(Curve):
-    """The real part of base + row · y."""
-
-    row: Array
-    base: Array
-
-    def __call__(self, lam: Array) -> Array:
-        return (self.base + matmul(self.row, self.solver.solution(lam))).real
-
-
-class NoDistance(Curve):
+def no_distance(solver: Solver, lam: Array) -> Array:
     """Stands for a distance that the rule did not ask for."""
-
-    def __call__(self, lam: Array) -> Array:
-        raise ValueError(
-            "projected.distance has nothing to measure from. Return that x from the rule's "
-            "reference_solution()."
-        )
+    raise ValueError(
+        "projected.distance has nothing to measure from. Return that x from the rule's "
+        "reference_solution()."
+    )
 
 
 class Projected(eqx.Module):
@@ -86,9 +67,9 @@ class Projected(eqx.Module):
     @property
     def scale(self) -> Array:
         """A λ large enough to damp every direction of the subspace by half or more."""
-        length = norm(self._small.matrix)
+        size = norm(self._small.matrix)
         # A λ that underflowed would pass for none at all, so it fails as an overflow does.
-        return jnp.where((length > 0) & (length**2 == 0), jnp.inf, length**2)
+        return jnp.where((size > 0) & (size**2 == 0), jnp.inf, size**2)
 
     def residual_norm(self, lam: Array) -> Array:
         """‖Ax − b‖ for the iterate that this λ gives."""
@@ -126,9 +107,7 @@ class Projected(eqx.Module):
     def frozen(self) -> Self:
         """A copy that is cheap to evaluate many times, and differentiable in λ alone."""
         held = jax.lax.stop_gradient(self)
-        return eqx.tree_at(
-            lambda copy: [curve.solver for curve in copy._curves], held, replace_fn=_spectrum
-        )
+        return eqx.tree_at(lambda p: [c.solver for c in p._curves], held, replace_fn=_spectrum)
 
     def _searching(
         self, fn: Callable[..., Array], parameter: ArrayLike | None

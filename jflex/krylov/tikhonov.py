@@ -16,18 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jflex.core.numerics import (
-    abs2,
-    divide,
-    eps,
-    like,
-    matmul,
-    norm,
-    normalise,
-    reciprocal,
-    square_root,
-    times,
-)
+from jflex.core import numerics
+from jflex.core.numerics import abs2, divide, eps, like, matmul, norm, normalise, reciprocal, times
 
 # The sizes of leading submatrix for which an SVD is compiled, so that early steps do not pay for
 # the whole buffer. Each costs 4 to 8 times the one before.
@@ -77,7 +67,7 @@ class Spectrum(Factors):
         lost = jnp.where(self.sigma == 0, 1, self._scaled(lam) * self.gains(lam))
         squares = jnp.sum(lost**2 * abs2(self.data + times(self.sigma, self.offset)))
         squares += self.outside**2
-        return self.data_norm * square_root(squares)
+        return self.data_norm * numerics.square_root(squares)
 
     def trace(self, lam: Array) -> Array:
         return jnp.sum(self.sigma**2 * self.gains(lam))

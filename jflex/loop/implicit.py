@@ -15,16 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex.core.numerics import (
-    divide,
-    eps,
-    inner,
-    join_parts,
-    norm,
-    reciprocal,
-    split_parts,
-    times,
-)
+from jflex.core.numerics import divide, eps, inner, join_parts, norm, reciprocal, split_parts, times
 from jflex.core.solution import Solution
 from jflex.core.tracing import hoist
 from jflex.loop.linear_solvers import conjugate_gradients, restarted_gmres
@@ -129,14 +120,9 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
     u = _join(parts, u)
     Au = objective.A(u)
     x = objective.step_in_x(u) + (0 if objective.null is None else objective.null.origin)
-    return dataclasses.replace(
-        solution,
-        x=_with_slope_of(x, solution.x),
-        lam=lam,
-        residual_norm=_with_slope_of(
-            objective.residual_norm(Au, objective.noise_weights(Au)), solution.residual_norm
-        ),
-    )
+    misfit = objective.residual_norm(Au, objective.noise_weights(Au))
+    x, misfit = _with_slope_of(x, solution.x), _with_slope_of(misfit, solution.residual_norm)
+    return dataclasses.replace(solution, x=x, lam=lam, residual_norm=misfit)
 
 
 def _parts(u: Array) -> Array:

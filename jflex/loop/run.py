@@ -1,6 +1,5 @@
 """Drive a method on a checked problem, and turn what the loop recorded into a Solution."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -17,17 +16,9 @@ from jflex.core.solution import History, Solution, Status
 from jflex.core.tracing import as_constant, hoist
 from jflex.krylov.rows import with_entry
 from jflex.loop import progress as progress_bar
+from jflex.loop import steps
 from jflex.loop.phases import Phases
-from jflex.loop.steps import (
-    RUNNING,
-    Program,
-    Run,
-    Signals,
-    Tier,
-    capacities,
-    iterate,
-    iterate_plainly,
-)
+from jflex.loop.steps import RUNNING, Program, Run, Signals, Tier, capacities, iterate
 from jflex.loop.unrolled import iterate_unrolled
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import target_of
@@ -38,7 +29,7 @@ from jflex.rules.stopping import StopContext, StoppingRule, short_of
 class Loop:
     """`method`, iterated through some phases until `stop` or the problem's `max_steps`.
 
-    If `stop` is None, the method chooses. `bounds` are the problem's own, not yet broadcast.
+    If `stop` is None, the method chooses.
     """
 
     def __init__(
@@ -50,17 +41,16 @@ class Loop:
         x_true: Array | None = None,
         progress: bool = False,
         devices: int = 1,
-        bounds: tuple[Array, Array] | None = None,
     ) -> None:
         self.method, self.phases, self.problem, self.stop = method, phases, phases.problem, stop
-        self.x_true, self.progress, self.devices, self.bounds = x_true, progress, devices, bounds
+        self.x_true, self.progress, self.devices = x_true, progress, devices
         self.target, self._shapes = target_of(self.problem), functools.cache(self._state_shapes)
 
     def solve(self, keep_basis: bool, unrolled: bool) -> tuple[Solution, PyTree]:
         """The solution, and what the search found. With `unrolled` it has a reverse pass."""
         program, run = self._program(keep_basis), self._blank()
         if self.problem.plain:
-            state, run = iterate_plainly(program, self.after_trials())
+            state, run = steps.iterate_plainly(program, self.after_trials())
         elif unrolled:
             state, run = iterate_unrolled(_hoisted(program, run), run, keep_basis)
         else:
@@ -107,17 +97,8 @@ class Loop:
         begin = functools.partial(self._begin, tiers)
         return Program(begin, tiers, self._judge, self.phases.trials + 1)
 
-    def _with_bounds(self, problem: Problem) -> Problem:
-        """The problem with its bounds broadcast inside the loop, where XLA fuses that into the step
-        and stores no copy. If either bound already has x's size the problem is left as it is,
-        because XLA's code for one small and one large bound slows `deblur` by a tenth."""
-        if self.bounds is None or any(bound.size == problem.x0.size for bound in self.bounds):
-            return problem
-        lower, upper = (jnp.broadcast_to(bound, problem.x0.shape) for bound in self.bounds)
-        return dataclasses.replace(problem, bounds=(lower, upper))
-
     def _init(self, problem: Problem, capacity: int) -> tuple[PyTree, Iterate]:
-        state, start = self.method.init(self._with_bounds(problem), capacity)
+        state, start = self.method.init(problem, capacity)
         state = jax.tree.map(lambda a: like(a, jnp.asarray(a)), state)  # no weak types
         return varying(state, self.problem), start
 
@@ -142,9 +123,7 @@ class Loop:
         return varying((state, x, record, search, status), self.problem)
 
     def _step(self, phase: Array, search: PyTree, state: PyTree, k: Array) -> tuple:
-        new_state, latest = self.method.step(
-            self._with_bounds(self.phases.posed(phase, search)), state, k
-        )
+        new_state, latest = self.method.step(self.phases.posed(phase, search), state, k)
         return varying(jax.tree.map(like, new_state, state), self.problem), *self._report(latest)
 
     def _report(self, latest: Iterate) -> tuple[Array, Array, Signals]:
@@ -153,8 +132,8 @@ class Loop:
         record = [latest.residual_norm, latest.lam, norm(visible)]
         if x_true is not None:
             record.append(norm(visible - x_true) / jnp.where(norm(x_true) == 0, 1, norm(x_true)))
-        flags = (jnp.asarray(flag, bool) for flag in (latest.solved, latest.broke_down))
-        signals = Signals(*flags, like(latest.gap, self.target))
+        solved, broke_down = jnp.asarray(latest.solved, bool), jnp.asarray(latest.broke_down, bool)
+        signals = Signals(solved, broke_down, like(latest.gap, self.target))
         row = jnp.stack([like(value, self.target) for value in record])
         return varying((x, row, signals), self.problem)
 
@@ -228,6 +207,5 @@ def _final_status(run: Run, target: Array) -> Array:
     midway, last = run.records[run.steps // 2, 0], run.records[run.steps, 0]
     levelled = (run.steps >= 20) & (last - target > 10 * (midway - last))
     hopeless = (run.status == Status.BREAKDOWN) | ((run.status == Status.MAX_STEPS) & levelled)
-    return jnp.where(
-        hopeless & short_of(target, last), jnp.int32(Status.NOISE_TOO_SMALL), run.status
-    )
+    hopeless &= short_of(target, last)
+    return jnp.where(hopeless, jnp.int32(Status.NOISE_TOO_SMALL), run.status)

@@ -84,12 +84,10 @@ def keep_if_stopped(active: Array, new: PyTree, old: PyTree, read_later: bool = 
     def goes_on(node: PyTree) -> bool:
         return is_buffer(node) or (is_restarted(node) and not read_later)
 
-    return jax.tree.map(
-        lambda new, old: new if goes_on(new) or new is old else jnp.where(active, new, old),
-        new,
-        old,
-        is_leaf=goes_on,
-    )
+    def kept(new: PyTree, old: PyTree) -> PyTree:
+        return new if goes_on(new) or new is old else jnp.where(active, new, old)
+
+    return jax.tree.map(kept, new, old, is_leaf=goes_on)
 
 
 def begin_phase(program: Program, run: Run) -> tuple[PyTree, Run]:
@@ -140,10 +138,8 @@ def capacities(max_steps: int) -> list[int]:
     Clearing a large buffer can cost more than a solve that stops early. But each tier is
     compiled on its own and has its own memory, so there are few, and they are far apart.
     """
-    sizes = itertools.takewhile(
-        lambda size: 2.5 * size < max_steps, (64 * 8**i for i in itertools.count())
-    )
-    return [*sizes, max_steps]
+    sizes = (64 * 8**i for i in itertools.count())
+    return [*itertools.takewhile(lambda size: 2.5 * size < max_steps, sizes), max_steps]
 
 
 def grow(state: PyTree, shapes: PyTree) -> PyTree:

@@ -18,19 +18,8 @@ from jaxtyping import Array, PyTree
 from jflex.core.batching import batch_max
 from jflex.core.mesh import varying
 from jflex.core.numerics import held_constant
-from jflex.loop.steps import (
-    Program,
-    Run,
-    advance,
-    begin_phase,
-    each_phase,
-    grow,
-    is_buffer,
-    is_restarted,
-    iterate,
-    keep_if_stopped,
-    unfinished,
-)
+from jflex.loop import steps
+from jflex.loop.steps import Program, Run, advance, grow, is_buffer, is_restarted, iterate
 
 
 def iterate_unrolled(program: Program, run: Run, keep_state: bool) -> tuple[PyTree, Run]:
@@ -73,13 +62,13 @@ def _forward(perturbed: Any, program: Program, run: Run, keep_state: bool) -> tu
         return tape, *advance(tier.step, program.judge, state, run)
 
     def through(run: Run) -> tuple[PyTree, Run]:
-        state, run = begin_phase(program, run)
+        state, run = steps.begin_phase(program, run)
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         start = varying((blank, grow(state, tier.state), run))
-        tape, state, run = lax.while_loop(lambda carry: unfinished(carry[2]), body, start)
+        tape, state, run = lax.while_loop(lambda carry: steps.unfinished(carry[2]), body, start)
         return (tape, state), run
 
-    (tape, state), run = each_phase(through, (shapes, tier.state), run, program.phases)
+    (tape, state), run = steps.each_phase(through, (shapes, tier.state), run, program.phases)
     return (state if keep_state else None, run), (tape, state, run)
 
 
@@ -99,16 +88,13 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Program, program: Program, 
         floats, integers = eqx.partition(state, eqx.is_inexact_array)
 
         def replay(parameters: PyTree, floats: PyTree) -> tuple:
-            state, x, record, _ = eqx.combine(parameters, constants)(
-                varying(phase, k), run.search, eqx.combine(floats, integers), k
-            )
+            step, state = eqx.combine(parameters, constants), eqx.combine(floats, integers)
+            state, x, record, _ = step(varying(phase, k), run.search, state, k)
             state = eqx.filter(state, eqx.is_inexact_array)
-            return keep_if_stopped(k < run.steps, state, floats), x, record
+            return steps.keep_if_stopped(k < run.steps, state, floats), x, record
 
-        _, pull_back = jax.vjp(replay, parameters, floats)
-        added, d_state = pull_back(
-            (d_state, jnp.where(count == run.steps, d_x, 0), d_records[count])
-        )
+        later = d_state, jnp.where(count == run.steps, d_x, 0), d_records[count]
+        added, d_state = jax.vjp(replay, parameters, floats)[1](later)
         return k, jax.tree.map(jnp.add, d_parameters, added), d_state
 
     d_state = _or_zeros(eqx.filter(last_state, eqx.is_inexact_array), cotangents[0])

@@ -4,18 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jflex.core import numerics
 from jflex.core.mesh import Devices
-from jflex.core.numerics import (
-    abs2,
-    divide,
-    eps,
-    frequencies_of,
-    held_constant,
-    inner,
-    norm,
-    plain_norm,
-    times,
-)
+from jflex.core.numerics import abs2, divide, eps, frequencies_of, inner, norm, plain_norm, times
 from jflex.methods.objective import Carried, Objective
 from jflex.priors.power import dual_norm
 
@@ -34,16 +25,15 @@ def gap_at(
     `descent` is minus half the gradient, less what the bounds hold back, and `resistance` is the
     penalty's part of half the gradient. `lengths` are the norms of A's columns, if they are known.
     """
-    unit, misfit = (
-        objective.residual_norm(Au, noise_weights) for Au in (jnp.zeros_like(point.Au), point.Au)
-    )
+    unit = objective.residual_norm(jnp.zeros_like(point.Au), noise_weights)
+    misfit = objective.residual_norm(point.Au, noise_weights)
     parts = point.u - objective.unseen(point.u), lam, descent, resistance, unit, misfit, lengths
     u, lam, descent, resistance, unit, misfit, lengths = lax.stop_gradient(parts)
     # In units of ‖b‖, so that no square leaves the range of floats.
     misfit, descent, resistance = (divide(v, unit) for v in (misfit, descent, resistance))
     gap = _by_gradient(divide(u, unit), misfit, descent, resistance, lengths)
     if objective.null is None:
-        prior, pull = held_constant(objective.problem.prior), descent + resistance
+        prior, pull = numerics.held_constant(objective.problem.prior), descent + resistance
         if (dual := dual_norm(prior, pull)) is not None:
             lam = divide(lam, unit)
             penalty, reach = lam * divide(prior.penalty_at(u), unit), divide(2 * dual, lam)
@@ -86,10 +76,8 @@ def _by_gradient(
     """
     objective, rounding = misfit**2 + jnp.abs(inner(resistance, u)), 16 * eps(u)
     if lengths is not None:
-        u, descent, resistance = (
-            times(lengths, u),
-            *(divide(v, lengths) for v in (descent, resistance)),
-        )
+        u = times(lengths, u)
+        descent, resistance = divide(descent, lengths), divide(resistance, lengths)
     imbalance, share = (plain_norm(v) * plain_norm(u) for v in (descent, resistance))
     excess = jnp.maximum(imbalance - rounding, 0) + jnp.where(share < 2 * rounding, share, 0)
     return jnp.minimum(excess / (objective + rounding**2), 1)

@@ -12,7 +12,7 @@ from jflex.methods.base import Method
 from jflex.operators.base import Operator
 from jflex.operators.blur.convolution import extend_from_frame
 from jflex.posing.problem import Problem, has_inverse, less_mean, root_weights
-from jflex.priors.transforms import Synthesis
+from jflex.priors.transforms.base import Synthesis
 
 
 def synthesis_of(problem: Problem) -> Operator:

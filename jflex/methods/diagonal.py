@@ -4,6 +4,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jflex.core.numerics import abs2, divide, like, signs, square_root
@@ -15,7 +16,7 @@ _LEAST = 0.01  # of the mean: what an unknown that no datum sees counts as
 class FitDiagonal(eqx.Module):
     """The operator's own diagonal, or else an estimate from two products.
 
-    One random probe gives the mean. If A has no negative entries, as for a mask or a blur, Aᴴw
+    One random probe gives the mean. If A's entries all have one sign, as for a mask or a blur, Aᴴw
     says how that mean is spread over x.
     """
 
@@ -57,7 +58,8 @@ class FitDiagonal(eqx.Module):
 def _coverage(objective: Objective, weights: Array) -> Array:
     given = objective.problem.weights
     weights = weights if given is None else weights * square_root(given)
-    coverage = jnp.maximum(objective.A.adjoint(like(weights, objective.b)).real, 0)
+    spread = objective.A.adjoint(like(weights, objective.b))
+    coverage = jnp.maximum((jnp.sign(lax.stop_gradient(spread.sum())).conj() * spread).real, 0)
     return coverage + _LEAST * coverage.mean()
 
 

@@ -8,20 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.numerics import (
-    divide,
-    eps,
-    inner,
-    is_shorter,
-    like,
-    norm,
-    normalise,
-    reciprocal,
-    signs,
-    square_root,
-    sum_of,
-    times,
-)
+from jflex.core import numerics
+from jflex.core.numerics import divide, eps, inner, is_shorter, like, norm, normalise, signs, times
 from jflex.methods.base import Iterate
 from jflex.methods.common import first_lam, synthesis_of
 from jflex.operators.base import Operator
@@ -48,7 +36,7 @@ class Carried(eqx.Module):
 
     def over(self, denominator: Array) -> Self:
         """This vector divided by a number, or zero if that is zero."""
-        factor = reciprocal(denominator)
+        factor = numerics.reciprocal(denominator)
         return jax.tree.map(lambda part: times(factor, part), self)
 
     def plus(self, factor: Array, other: Self) -> Self:
@@ -60,7 +48,7 @@ def combination(y: Array, vectors: Sequence[Carried]) -> Carried:
     """Σ yᵢ vectorsᵢ."""
 
     def total(*parts: Array) -> Array:
-        return sum_of(y[i] * part for i, part in enumerate(parts))
+        return numerics.sum_of(y[i] * part for i, part in enumerate(parts))
 
     return jax.tree.map(total, *vectors)
 
@@ -95,9 +83,7 @@ class Objective:
             if problem.bounds is None or problem.transform.is_identity():
                 return cls(problem, None)
             nothing = Span(jnp.zeros((1, problem.x0.size), problem.x0.dtype))
-            return cls(
-                problem, NullSpace(nothing, jnp.zeros((), problem.b.dtype), *problem.centred())
-            )
+            return cls(problem, NullSpace(nothing, like(0, problem.b), *problem.centred()))
         project = problem.transform.null_space(problem.x0)
         # x0 takes part only so that the probe is split over devices as x is.
         probe = 0 * problem.x0 + 1 + signs(problem.A.in_shape, problem.b.dtype)
@@ -116,11 +102,8 @@ class Objective:
 
     def feasible(self, u: Array) -> Array:
         """The nearest u that obeys the bounds."""
-        return (
-            u
-            if self.problem.bounds is None
-            else jnp.clip(u, *map(self.from_x, self.problem.bounds))
-        )
+        bounds = self.problem.bounds
+        return u if bounds is None else jnp.clip(u, *map(self.from_x, bounds))
 
     def noise_weights(self, Au: Array) -> Array | None:
         """The noise model's weights on the residual b − Au, or None for white noise."""
@@ -129,10 +112,8 @@ class Objective:
         return self.problem.noise_weights(Au + (self.problem.b - self.b))
 
     def residual_norm(self, Au: Array, noise_weights: Array | None) -> Array:
-        residual = self.b - Au
-        return norm(
-            residual if noise_weights is None else times(square_root(noise_weights), residual)
-        )
+        r = self.b - Au
+        return norm(r if noise_weights is None else times(numerics.square_root(noise_weights), r))
 
     def step_in_x(self, u: Array) -> Array:
         return self.transform.inverse(u) if self.null is None else u

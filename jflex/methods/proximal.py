@@ -129,11 +129,8 @@ class SpaRSA(Proximal):
 
         length = divide(state.gain * norm(trial.u - state.point.u), _unit(problem))
         bound = state.objectives.max() * (1 + 8 * eps(value)) - 1e-5 * length**2
-        accepted = _Spectral(
-            trial,
-            jnp.where(observed > 0, observed, state.gain),
-            jnp.append(state.objectives[1:], value),
-        )
+        gain = jnp.where(observed > 0, observed, state.gain)
+        accepted = _Spectral(trial, gain, jnp.append(state.objectives[1:], value))
         dropped = _Spectral(state.point, jnp.maximum(1.5 * state.gain, observed), state.objectives)
         state = jax.tree.map(lambda a, b: jnp.where(value > bound, b, a), accepted, dropped)
         return state, objective.report(state.point, gap=jnp.where(value > bound, jnp.inf, gap))

@@ -43,9 +43,8 @@ def _allowances(context: NoiseContext) -> tuple[Array, Array]:
     reason to drop the bead. So where a datum and its prediction both stand out from the rest, they
     may differ by half of how far they stand out.
     """
-    data, prediction = (
-        jnp.abs(y) if jnp.iscomplexobj(y) else y for y in (context.data, context.prediction)
-    )
+    both = context.data, context.prediction
+    data, prediction = (jnp.abs(y) if jnp.iscomplexobj(y) else y for y in both)
     live = like(context.weights > 0, data)
     count = jnp.maximum(live.sum(), 1)
     mean = prediction.sum() / count

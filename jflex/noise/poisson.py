@@ -70,9 +70,8 @@ class Poisson(NoiseModel):
                 "with what was subtracted as background=; or give the detector's read_noise=."
             )
         photons = b / gain
-        if photons.max() <= 1 and np.any(
-            (photons % 1 > 1e-3) & (photons < 0.999) & (read_noise == 0)
-        ):
+        fractions = (photons % 1 > 1e-3) & (photons < 0.999) & (read_noise == 0)
+        if photons.max() <= 1 and fractions.any():
             raise ValueError(
                 "b holds fractions and never exceeds one photon, so it cannot be Poisson counts. "
                 "If it was rescaled, pass the raw counts, or the size of one photon as gain=."

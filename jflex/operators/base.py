@@ -266,13 +266,9 @@ class Scaled(Shaped):
         return jnp.multiply(*matched(self.factor.conj(), self.operator.adjoint(y)))
 
     def structure(self) -> Structure:
-        packed = combined.if_known(lambda A: _ScaledSamples(self.factor, A), self.operator.packed)
+        packed = combined.if_known(lambda A: Scaled(self.factor, A), self.operator.packed)
         return combined.of_multiple(self.factor, Structure.of(self.operator)).replace(packed=packed)
 
-
-class _ScaledSamples(Scaled):
-    def __init__(self, factor: Array, packed: Operator) -> None:
-        super().__init__(factor, packed)
-
     def pack(self, y: Array) -> Array:
+        """For the multiple of a packed map."""
         return cast(Any, self.operator).pack(y)

@@ -68,9 +68,8 @@ class Stacked(Shaped):
         if all(mask is None for mask in masks):
             return None
         xp, pairs = numpy_for(masks), zip(self.parts, masks, strict=True)
-        return xp.concatenate(
-            [xp.broadcast_to(default if m is None else m, A.out_shape).ravel() for A, m in pairs]
-        )
+        whole = (xp.broadcast_to(default if m is None else m, A.out_shape) for A, m in pairs)
+        return xp.concatenate([mask.ravel() for mask in whole])
 
     def _split(self, y: Any) -> list[tuple[Operator, Any]]:
         ends = np.cumsum([math.prod(part.out_shape) for part in self.parts])

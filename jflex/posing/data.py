@@ -7,17 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jflex.core.inputs import (
-    Shape,
-    as_array,
-    as_numbers,
-    count_nonfinite,
-    is_readable,
-    is_traced,
-    numpy_for,
-    require_broadcast,
-    warn,
-)
+from jflex.core import inputs
+from jflex.core.inputs import Shape, as_array, is_readable, is_traced, require_broadcast, warn
 from jflex.noise.base import NoiseModel
 from jflex.operators.base import Operator
 from jflex.operators.simplest import simplest
@@ -33,9 +24,8 @@ def as_weights(weights: Any, kept: Any, shape: Shape) -> Array | None:
     """`weights` in b's shape, and zero wherever b is not `kept`."""
     if weights is None and kept is None:
         return None
-    weights = as_numbers(
-        "weights", 1 if weights is None else weights, lambda w: w >= 0, "zero or positive"
-    )
+    weights = 1 if weights is None else weights
+    weights = inputs.as_numbers("weights", weights, lambda w: w >= 0, "zero or positive")
     require_broadcast("weights", weights.shape, shape, "b")
     numpy = np if is_readable((weights, kept)) else jnp
     weights = numpy.broadcast_to(weights if kept is None else numpy.where(kept, weights, 0), shape)
@@ -61,8 +51,8 @@ def check_data(A: Operator, b: Array, weights: Array | None, noise: NoiseModel |
     if is_traced(b) or is_traced(weights):
         return
     with jax.ensure_compile_time_eval():
-        counted = b if weights is None else numpy_for(b, weights).where(weights > 0, b, 0)
-        if bad := count_nonfinite(counted):
+        counted = b if weights is None else inputs.numpy_for(b, weights).where(weights > 0, b, 0)
+        if bad := inputs.count_nonfinite(counted):
             where = "" if weights is None else " where the weight is not zero"
             raise ValueError(
                 f"b holds NaN or infinity as {b.dtype}{where} ({bad} of {b.size} entries). "
@@ -107,10 +97,8 @@ def as_bounds(bounds: Any, shape: Shape) -> tuple[Any, Any] | None:
     lower, upper = as_pair(bounds)
     if lower is None and upper is None:
         return None
-    lower, upper = (
-        _as_bound("lower", lower, -np.inf, shape),
-        _as_bound("upper", upper, np.inf, shape),
-    )
+    lower = _as_bound("lower", lower, -np.inf, shape)
+    upper = _as_bound("upper", upper, np.inf, shape)
     if is_readable((lower, upper)) and not np.all(ordered(lower, upper, np)):
         raise ValueError(
             "bounds leave no x: the lower is above the upper somewhere, or one is NaN. Pass "

@@ -44,8 +44,10 @@ def pose(
                 "bounds need a real x, but b, A, x0 or the transform is complex. Leave bounds out, "
                 "or make x real: as_operator(lambda x: A(x.real), in_shape=A.in_shape)."
             )
-        bounds = jnp.broadcast_to(bounds[0], A.in_shape), jnp.broadcast_to(bounds[1], A.in_shape)
-        start = jnp.clip(start, *bounds)
+        whole = jnp.broadcast_to(bounds[0], A.in_shape), jnp.broadcast_to(bounds[1], A.in_shape)
+        start = jnp.clip(start, *whole)
+        # XLA's code for one small bound and one large slows `deblur` by a tenth.
+        bounds = whole if any(bound.size == start.size for bound in bounds) else bounds
     A, prior = prepared(A), prior.prepared_for(start)
     flags |= {"warm_start": x0 is not None, "over_reals": linearity != "complex"}
     problem = Problem(A, b, start, prior, rule, None, A, noise, bounds, **flags)

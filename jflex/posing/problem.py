@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,18 +14,11 @@ from jflex.noise.base import NoiseContext, NoiseModel
 from jflex.operators.base import Operator
 from jflex.posing.weighted import Weighted
 from jflex.priors.base import Prior, transform_of
-from jflex.priors.transforms import AbstractTransform
+from jflex.priors.transforms.base import AbstractTransform
 
 
 class Stage(eqx.Module):
-    """Where a solve stands. A search for λ sets the last two, which may be traced.
-
-    Attributes:
-        cold: Whether x0 is no more than a rough guess, so that a prior may begin with a smoother
-            penalty and tighten it over the first steps.
-        searching: Whether this is a trial in the search for λ.
-        resumed: Whether x0 comes from such a trial, and is near the solution.
-    """
+    """Where a solve stands, as `Problem` describes. A search for λ sets the last two."""
 
     cold: bool = eqx.field(static=True)
     searching: Array | bool = False
@@ -47,9 +41,9 @@ class Problem(eqx.Module):
         weights: The weights that A and b already hold, in b's shape, or None.
         unweighted: The operator without them.
         noise: The noise model, or None.
-        bounds: (lower, upper), in x's shape and infinite where there is none; or None.
-        stage: Whether x0 is `cold`, a mere guess; whether this is a trial that is `searching` for
-            λ; and whether the solve is `resumed` from one. The last two may be traced.
+        stage: Whether x0 is `cold`, a mere guess from which a prior may begin with a smoother
+            penalty; whether this is a trial that is `searching` for λ; and whether the solve is
+            `resumed` from one, near the solution. The last two may be traced.
         max_steps: The most steps that the solve may take.
         warm_start: Whether x0 was given.
         over_reals: Whether x is complex but A is linear over the reals only, so that vectors
@@ -67,7 +61,7 @@ class Problem(eqx.Module):
     weights: Array | None
     unweighted: Operator
     noise: NoiseModel | None
-    bounds: tuple[Array, Array] | None
+    _bounds: tuple[Array, Array] | None
     stage: Stage
     max_steps: int = eqx.field(static=True)
     warm_start: bool = eqx.field(static=True)
@@ -76,6 +70,12 @@ class Problem(eqx.Module):
     differentiable: bool = eqx.field(static=True)
 
     cold, searching, resumed = map(_of_stage, ("cold", "searching", "resumed"))
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """(lower, upper), in x's shape and infinite where there is none; or None."""
+        # Broadcast only here, inside the loop, XLA fuses them into the step and stores no copy.
+        return jax.tree.map(lambda bound: jnp.broadcast_to(bound, self.x0.shape), self._bounds)
 
     @property
     def transform(self) -> AbstractTransform:
@@ -94,9 +94,10 @@ class Problem(eqx.Module):
             return like(float(self.b.size), self.b.real)
         return like(self.weights > 0, self.b.real).sum()  # as floats: int32 would overflow
 
-    def cross_validate(self, problem: "Problem", method: Any, options: Any) -> Any:
-        """The rule that trials choose, for the `options` of a rule's `validation`."""
-        return options.chosen_rule(problem, method)
+    @property
+    def cross_validate(self) -> Any:
+        """Gives the rule that trials choose, from a problem, a method and a rule's `validation`."""
+        return lambda problem, method, search: search.chosen_rule(problem, method)
 
     def weighted(self, weights: Array) -> Self:
         """This problem with its weights multiplied by these, which have b's shape."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jflex.core.inputs import Shape, as_nonnegative, broadcasts, is_traced, trainable
 from jflex.core.numerics import divide, eps, like, norm, real_dtype, times
 from jflex.priors.shrinkage import typical_curvature
-from jflex.priors.transforms import AbstractTransform, as_transform
+from jflex.priors.transforms.base import AbstractTransform, as_transform
 from jflex.priors.transforms.joined import Joined, pieces_of, shapes_of
 
 

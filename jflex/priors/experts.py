@@ -11,17 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import (
-    Axes,
-    Shape,
-    as_array,
-    as_axes,
-    as_numbers,
-    as_positive,
-    is_traced,
-    numpy_for,
-    trainable,
-)
+from jflex.core import inputs
+from jflex.core.inputs import Axes, Shape, as_array, as_axes, as_positive, numpy_for, trainable
 from jflex.core.numerics import abs2, like, reciprocal, times
 from jflex.priors.base import Prior, WeightContext
 from jflex.priors.transforms.responses import HUE_RESPONSES, Responses
@@ -157,7 +148,7 @@ def _as_filters(filters: ArrayLike) -> Array:
             f"filters is {filters.dtype} of shape {filters.shape}. Give real filters of at least "
             "2 × 2, stacked on the first axis; for a single one, pass filters[None]."
         )
-    if not is_traced(filters) and not np.ptp(np.asarray(filters), axis=(1, 2)).any():
+    if not inputs.is_traced(filters) and not np.ptp(np.asarray(filters), axis=(1, 2)).any():
         raise ValueError(
             "filters are all constant, and their means are ignored, so nothing would be penalised. "
             "Start from small random filters, or from those of the DCT."
@@ -167,7 +158,7 @@ def _as_filters(filters: ArrayLike) -> Array:
 
 def _as_strengths(strengths: ArrayLike | None, count: int) -> Array:
     values = np.ones(count) if strengths is None else strengths
-    numbers = as_numbers("strengths", values, lambda v: v > 0, "positive")
+    numbers = inputs.as_numbers("strengths", values, lambda v: v > 0, "positive")
     if numbers.shape != (count,):
         raise ValueError(
             f"strengths has shape {numbers.shape}, but there are {count} filters. Give one each."

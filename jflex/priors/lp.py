@@ -8,19 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import (
-    as_nonnegative,
-    as_numbers,
-    broadcasts,
-    is_readable,
-    is_traced,
-    trainable,
-)
+from jflex.core import inputs
+from jflex.core.inputs import as_nonnegative, as_numbers, broadcasts, is_traced, trainable
 from jflex.core.numerics import like, power
 from jflex.priors.base import Multiple, Prior, WeightContext
 from jflex.priors.power import SMOOTHING, PowerPrior
 from jflex.priors.shrinkage import shrink_within
-from jflex.priors.transforms import AbstractTransform, Synthesis
+from jflex.priors.transforms.base import AbstractTransform, Synthesis
 from jflex.priors.tv import TV
 
 
@@ -58,9 +52,8 @@ class Lp(PowerPrior):
             below, instead = thresholds
         except (TypeError, ValueError) as error:
             raise ValueError(f"thresholds must be a pair (τ₁, τ₂), not {thresholds!r}.") from error
-        self.thresholds = trainable(
-            (as_nonnegative("thresholds[0]", below), as_nonnegative("thresholds[1]", instead))
-        )
+        pair = as_nonnegative("thresholds[0]", below), as_nonnegative("thresholds[1]", instead)
+        self.thresholds = trainable(pair)
 
     def weights(self, context: WeightContext) -> Array:
         if self.thresholds is None:
@@ -149,7 +142,7 @@ def plain_power(prior: Prior) -> int | None:
     smoothing than it takes to solve it; else None."""
     if type(prior) is Multiple:
         return plain_power(prior.prior)
-    if not isinstance(prior, PowerPrior) or not is_readable((prior.p, prior.smoothing)):
+    if not isinstance(prior, PowerPrior) or not inputs.is_readable((prior.p, prior.smoothing)):
         return None
     p, smoothing = np.asarray(prior.p), np.asarray(prior.smoothing)
     if type(prior) is Lp and p == 1 and smoothing <= smoothing.dtype.type(SMOOTHING):

@@ -13,7 +13,7 @@ from jflex.core.inputs import as_nonnegative, as_number, as_numbers, is_traced, 
 from jflex.core.numerics import abs2, divide, eps, like, norm, power, square_root, times
 from jflex.priors.base import Multiple, Prior, WeightContext
 from jflex.priors.shrinkage import shrink
-from jflex.priors.transforms import AbstractTransform, as_transform
+from jflex.priors.transforms.base import AbstractTransform, as_transform
 
 SMOOTHING = 1e-3  # the default for `Lp` and `GroupLp`
 _SHARP = 0.1  # a smoothing this large converges quickly, and needs no continuation
@@ -62,9 +62,8 @@ class PowerPrior(Prior):
 
     def prox(self, s: Array, step_size: Array) -> Array:
         m = self._magnitudes(s)
-        kept = divide(
-            shrink(m, jnp.broadcast_to(step_size * self._scale(m), m.shape), like(self.p, m)), m
-        )
+        strength = jnp.broadcast_to(step_size * self._scale(m), m.shape)
+        kept = divide(shrink(m, strength, like(self.p, m)), m)
         return times(jnp.broadcast_to(self._spread(kept), s.shape), s)
 
     def penalty_at(self, s: Array) -> Array:

@@ -112,7 +112,6 @@ def tomography(
     """
     image, width = shepp_logan(size), np.sqrt(2) * size
     angles, detectors = np.linspace(0, np.pi, views, endpoint=False), round(width)
-    A = jflex.ParallelBeam(
-        image.shape, angles, detectors=detectors, spacing=width / (detectors - 1)
-    )
+    spacing = width / (detectors - 1)
+    A = jflex.ParallelBeam(image.shape, angles, detectors=detectors, spacing=spacing)
     return _example(A, image, noise_level, seed)

@@ -22,15 +22,13 @@ class NoiseRule(Rule):
     safety: Array
 
     def _set(self, noise_norm: Any, noise_level: Any, safety: Any) -> None:
-        if (noise_norm is None) == (noise_level is None):
+        if (relative := noise_level is not None) == (noise_norm is not None):
             raise ValueError(
                 "Give exactly one of noise_norm (‖e‖) and noise_level (‖e‖ / ‖b‖). "
                 "If you know neither, pass lam=None to solve."
             )
-        self.noise_norm = None if noise_norm is None else as_nonnegative("noise_norm", noise_norm)
-        self.noise_level = (
-            None if noise_level is None else as_nonnegative("noise_level", noise_level)
-        )
+        self.noise_norm = None if relative else as_nonnegative("noise_norm", noise_norm)
+        self.noise_level = as_nonnegative("noise_level", noise_level) if relative else None
         self.safety = as_positive("safety", safety)
 
     def target(self, data_norm: Array) -> Array:
@@ -43,9 +41,8 @@ class NoiseRule(Rule):
         if not method.recycles:
             return self
         # A noise model's residual norm is not in the units of b.
-        return steadied(
-            self if problem.noise else Gradual(self, norm(problem.centred()[1])), problem
-        )
+        rule = self if problem.noise else Gradual(self, norm(problem.centred()[1]))
+        return steadied(rule, problem)
 
     def default_stop(self) -> StoppingRule:
         return SmallResidual()

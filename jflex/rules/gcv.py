@@ -67,9 +67,7 @@ class FullGCV(Rule):
         return True
 
     def choose(self, projected: Projected, state: PyTree) -> tuple[Array, PyTree]:
-        return projected.minimise(
-            lambda p, lam, power: _gcv(p, lam, power=power), self.power
-        ), state
+        return projected.minimise(lambda p, lam, power: _gcv(p, lam, 1.0, power), self.power), state
 
 
 def _terms(projected: Projected, lam: Array) -> tuple[Array, Array]:
@@ -88,8 +86,7 @@ def _gcv(
 
 def _stationary_weight(projected: Projected, lam: Array) -> Array:
     """The weight in [0, 1] for which the GCV function is flat at λ."""
-    (misfit, freedom), (d_misfit, d_freedom) = jax.jvp(
-        lambda v: _terms(projected, v), (lam,), (lam,)
-    )
+    terms = jax.tree_util.Partial(_terms, projected)
+    (misfit, freedom), (d_misfit, d_freedom) = jax.jvp(terms, (lam,), (lam,))
     weight = divide(projected.data_size * d_misfit, d_misfit * freedom - misfit * d_freedom)
     return jnp.clip(weight, 0, 1)

@@ -76,9 +76,7 @@ class SmallChange(StoppingRule):
         back = jnp.arange(1, self.patience + 1, dtype=context.step.dtype)
         recent = context.change[jnp.maximum(context.step - back, 0)]
         bound = jnp.maximum(self.tolerance, 8 * eps(recent)) * context.contrast
-        settled = (context.step >= self.patience) & (
-            recent.max() <= jnp.maximum(bound, eps(recent))
-        )
+        settled = (context.step >= self.patience) & (recent <= bound.clip(eps(recent))).all()
         residual_norm = context.history.residual_norm[context.step - 1]
         return settled & ~short_of(context.target, residual_norm)
 

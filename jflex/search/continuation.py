@@ -134,13 +134,9 @@ class Continuation(Trials):
         return (phase == self.trials) & (search.stage.errors[0, 0] > 0)
 
     def entered(self, phase: Any, search: _Search) -> tuple[Problem, _Search]:
+        start = {"number": -1, "level": _PROBE, "steps": 0, "restarted": False}
         stage = search.stage
-        stage = stage._replace(
-            number=jnp.full_like(stage.number, -1),
-            level=jnp.full_like(stage.level, _PROBE),
-            steps=jnp.zeros_like(stage.steps),
-            restarted=jnp.zeros_like(stage.restarted),
-        )
+        stage = stage._replace(**{k: jnp.full_like(getattr(stage, k), v) for k, v in start.items()})
         curve = search.curve.pooled()
         level = chosen_level(curve, self.trials, self.chance / self.trials**0.5) + self.schedule.lag
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
@@ -193,9 +189,8 @@ class Continuation(Trials):
         validation, training = self._changes(phase, stage, errors, prediction)
         octaves = search.curve.levels[-1] - stage.level
         change = self._score_change(search, errors, validation, training, octaves)
-        curve = search.curve.extended(
-            stage.level, change, stage.number < 0, self.schedule.steepness
-        )
+        probing = stage.number < 0
+        curve = search.curve.extended(stage.level, change, probing, self.schedule.steepness)
 
         # Overfitting raises the validation error alone. If the training error rose too, the model
         # is inexact, and the rise ends the trial only if it is large.

@@ -59,10 +59,8 @@ class EarlyStopping(Trials):
     ) -> tuple[_Search, Array]:
         rows, row = jnp.arange(1, len(search.own) + 1, dtype=steps.dtype), self._row(phase, new.x)
         ended = jnp.logical_or(new.solved, new.broke_down) | (row[1, 0] < _FITTED * row[0, 0])
-        before, own = (
-            search.own[-1, 0, 0],
-            jnp.where(rows[:, None, None] < steps, search.own, row[None]),
-        )
+        before = search.own[-1, 0, 0]
+        own = jnp.where(rows[:, None, None] < steps, search.own, row[None])
         seen = search._replace(
             own=own,
             reached=search.reached + like((rows == steps) | (ended & (rows > steps)), steps),

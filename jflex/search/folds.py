@@ -43,17 +43,14 @@ def folds_of(problem: Problem) -> Masks:
     shape, size = problem.b.shape, problem.b.size
     folds = fold_count(problem)
     if size < _ENOUGH * _PARTS:  # equal parts matter when they are small
-        parts = jnp.asarray(
-            np.random.default_rng(0).permutation(size).reshape(shape) % _parts(problem)
-        )
+        order = np.random.default_rng(0).permutation(size)
+        parts = jnp.asarray(order.reshape(shape) % _parts(problem))
     else:
         parts = random_bits(shape, seed=7) % _PARTS
     scattered = jnp.stack([parts == fold for fold in range(folds)])
     kinds = [(scattered, ~scattered)]
     if axes := _banded_axes(problem):
-        bands, wider = (
-            jnp.broadcast_to(_bands(shape, axes, extra), scattered.shape) for extra in (0, 2)
-        )
+        bands, wider = (jnp.broadcast_to(_bands(shape, axes, n), scattered.shape) for n in (0, 2))
         bands &= (useful := _representative(problem, bands[0]))
         shown = ~scattered & ~bands
         kinds = [(scattered & ~bands, shown)]
@@ -80,7 +77,6 @@ def _representative(problem: Problem, bands: Array) -> Array:
 
 def _bands(shape: Shape, axes: list[int], extra: int) -> Array:
     """The bands, with `extra` pixels on each side."""
-    phases = (
-        (lax.broadcasted_iota(jnp.int32, shape, i) + _PERIOD // 2 + extra) % _PERIOD for i in axes
-    )
+    indices = (lax.broadcasted_iota(jnp.int32, shape, axis) for axis in axes)
+    phases = ((index + _PERIOD // 2 + extra) % _PERIOD for index in indices)
     return jnp.stack([phase < _BAND + 2 * extra for phase in phases]).any(axis=0)

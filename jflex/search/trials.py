@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex.core.numerics import divide, like, norm, square_root, times
+from jflex.core.numerics import divide, like, norm, square_root
 from jflex.loop.phases import Phases
 from jflex.posing.problem import Problem, at_stage
 from jflex.rules.base import Rule
@@ -40,10 +40,8 @@ class Trials(Phases, abc.ABC):
 
     def posed(self, phase: Any, search: PyTree) -> Problem:
         searching = jnp.asarray(phase < self.trials)
-        problem = self.problem.weighted(
-            ~(searching & self.folds[self._index(phase), 0].any(axis=0))
-        )
-        problem = at_stage(problem, searching=searching)
+        held = searching & self.folds[self._index(phase), 0].any(axis=0)
+        problem = at_stage(self.problem.weighted(~held), searching=searching)
         return dataclasses.replace(problem, rule=self.rule(searching, search))
 
     def concluded(self, search: PyTree) -> Problem:
@@ -69,9 +67,7 @@ class Trials(Phases, abc.ABC):
             return self.means(phase, divide(residual, self.scale))
         if noise.majorises:
             return self.means(phase, jnp.sqrt(divide(residual, self.scale))) ** 2
-        return self.means(
-            phase, times(square_root(self.problem.noise_weights(prediction)), residual)
-        )
+        return self.means(phase, square_root(self.problem.noise_weights(prediction)) * residual)
 
     def in_place_of(self, phase: Array, better: Array, new: Array, each: Array) -> Array:
         """`each`, which has an entry for each trial, with `new` as this trial's if it is better."""

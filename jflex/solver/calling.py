@@ -34,9 +34,8 @@ def call_compiled(solve: Callable[..., PyTree], *arguments: PyTree, **static: An
         with _caching_all():
             return call(_run_compiled_quickly if quickly else _run_compiled, arguments)
     if is_traced(jnp.zeros(()) + 0):  # the caller's own `jit` holds them, for as long as it lives
-        return call(
-            _run, jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
-        )
+        arguments = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
+        return call(_run, arguments)
     if any(map(is_traced, jax.tree.leaves(arguments))):  # a reverse pass may come at any time
         return call(_run_compiled, arguments)
     with lend(arguments) as lent:

@@ -60,9 +60,8 @@ def solve_checked(
     # to the gradient of the parameters that the batch shares.
     valid = _all_finite((b, x0, prior, rule, search, weights, noise))
     valid &= (weights is None or weights.any()) & (bounds is None or ordered(*bounds).all())
-    b, x0, weights, bounds = jax.tree.map(
-        lambda a: jnp.where(valid, a, 0), (b, x0, weights, bounds)
-    )
+    arrays = b, x0, weights, bounds
+    b, x0, weights, bounds = jax.tree.map(lambda a: jnp.where(valid, a, 0), arrays)
     stage = Stage(cold=x0 is None or search is not None)
     rule = rule if search is None else search.stand_in(method)
     flags = {"plain": gradient == "plain", "differentiable": differentiable, "max_steps": max_steps}
@@ -71,7 +70,7 @@ def solve_checked(
     if x_true is not None:
         x_true = like(x_true if jnp.iscomplexobj(problem.x0) else x_true.real, problem.x0)
     until = None if isinstance(stop, str) else stop
-    options = {"x_true": x_true, "progress": progress, "devices": devices, "bounds": bounds}
+    options = {"x_true": x_true, "progress": progress, "devices": devices}
     runner = Runner(problem, search, until, gradient, keep_basis, options)
 
     searches = search is not None

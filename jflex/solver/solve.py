@@ -1,5 +1,6 @@
 """`solve`: check the arguments, and hand them to the compiled part."""
 
+import functools
 from typing import Any, cast
 
 import equinox as eqx
@@ -100,7 +101,7 @@ def solve(
     x_true = None if x_true is None else on_region(A, x_true)
 
     (rule, search), stop = rule_or_search(lam), _as_stop(stop, lam)
-    prior = Lp(1) if prior is None else prior
+    prior = _default_prior(jax.enable_x64.value) if prior is None else prior
     causes, packed = _causes(A, noise), A.packed() if noise is None else None
     minimises = will_minimise(method, prior, A.in_shape, noise, bounds)
     if packed is not None and minimises and not shows_residual:
@@ -121,6 +122,12 @@ def solve(
     if ours and not minimises and not hybrid_minimises(prior, rule, x0):
         note = _note_on_hybrid(minimised, chosen=method is None and rule is None)
     return with_advice(solution, _cures(b), causes, symptom, note)
+
+
+@functools.cache
+def _default_prior(double: bool) -> Prior:
+    """`Lp(1)`, on the host. Making it anew would take a fifth of a small solve's time."""
+    return jax.device_get(Lp(1))
 
 
 def _note_on_hybrid(minimised: Array, *, chosen: bool) -> str:

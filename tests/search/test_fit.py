@@ -100,3 +100,13 @@ def test_a_plain_solve_is_better_than_its_input_or_says_so(picture):
         found = solve(jflex.Blur(psf, b.shape), b)
         assert score(found.x) < score(b) or found.status == Status.POOR_FIT, flaw
         assert flaw not in ("none", "offset") or found.status == Status.CONVERGED
+
+
+@pytest.mark.slow
+def test_a_step_limit_bears_on_the_verdict_only_if_it_is_reached():
+    wide, true = (np.asarray(problems.gaussian_psf(width, size=13)) for width in (2.2, 1.2))
+    b = scipy.signal.convolve(SCENE[6:-6, 6:-6], true, "valid") + NOISE
+    A = jflex.Blur(wide, b.shape, boundary="unknown")
+    cut, short, long = (solve(A, b, prior=TV(), max_steps=steps) for steps in (3, 32, 33))
+    assert cut.status == Status.MAX_STEPS
+    assert short.steps < 32 and short.status == long.status == Status.POOR_FIT

@@ -33,8 +33,6 @@ def storage(picture: Picture) -> Storage:
 def write(file: BinaryIO, name: str, picture: Picture, blocks: Iterator[np.ndarray]) -> None:
     kept = picture.metadata.get("photograph", {}) | picture.metadata.get("jpeg", {})
     # Given a real file, Pillow writes to its descriptor, and may not notice that the disk is full.
-    encoded = io.BytesIO()
-    Image.fromarray(as_stored(picture, blocks)).save(
-        encoded, NAME, quality=95, subsampling=0, **kept
-    )
+    image, encoded = Image.fromarray(as_stored(picture, blocks)), io.BytesIO()
+    image.save(encoded, NAME, quality=95, subsampling=0, **kept)
     file.write(encoded.getbuffer())

@@ -25,9 +25,8 @@ def upright(
     kept = {key: image.info[key] for key in ("exif", "icc_profile", "dpi") if image.info.get(key)}
     exif = Image.Exif()
     exif.load(kept.get("exif", b""))
-    turn = transposed, reversed_axes = _TURNS.get(
-        exif.get(ExifTags.Base.Orientation, 1), (False, ())
-    )
+    orientation = exif.get(ExifTags.Base.Orientation, 1)
+    turn = transposed, reversed_axes = _TURNS.get(orientation, (False, ()))
 
     @functools.cache
     def pixels() -> np.ndarray:
@@ -47,11 +46,8 @@ def is_linear(profile: bytes | None) -> bool:
 def require_fit(picture: Picture, name: str, colours: tuple[int, ...], dtypes: list[str]) -> None:
     """Refuse a picture that this format cannot hold."""
     planes = [n for n, axis in zip(picture.shape, picture.axes, strict=True) if axis not in "YXS"]
-    if (
-        np.prod(planes) > 1
-        or picture.length("S") not in colours
-        or picture.dtype.name not in dtypes
-    ):
+    fits = picture.length("S") in colours and picture.dtype.name in dtypes
+    if np.prod(planes) > 1 or not fits:
         raise Refusal(
             f"cannot be written as {name}, which holds no {picture.dtype.name} of shape "
             f"{picture.shape}, so end --output with .tif."

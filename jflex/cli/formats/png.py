@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -51,9 +50,7 @@ def _chunks(info: dict[str, Any], text: dict[str, str]) -> PngImagePlugin.PngInf
         chunks.add(b"sRGB", bytes([info["srgb"]]))
     for name, key in ((b"gAMA", "gamma"), (b"cHRM", "chromaticity")):
         if key in info:
-            chunks.add(
-                name, b"".join(struct.pack(">I", round(1e5 * v)) for v in np.ravel(info[key]))
-            )
+            chunks.add(name, np.rint(1e5 * np.ravel(info[key])).astype(">u4").tobytes())
     return chunks
 
 

@@ -55,9 +55,7 @@ def opened(path: Path) -> Iterator[Picture]:
         series = list(file.series)  # they may be lazy, and damage shows only as they are found
         damage.check()
         largest = max(series, key=lambda one: one.size)
-        if others := [
-            one for one in series if one is not largest and not _is_preview(one, largest)
-        ]:
+        if others := [s for s in series if s is not largest and not _is_preview(s, largest)]:
             raise Refusal(f"holds {len(others) + 1} separate images, so save each as its own file.")
         _require_whole(largest)
         yield _picture(file, largest)

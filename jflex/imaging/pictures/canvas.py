@@ -53,10 +53,8 @@ class Canvas(ComplexLinear):
             if blur.in_shape[axis] > 1:
                 shape[axis] = canvas_side(_least_side(shape[axis], size, ndim), ndim)
             sides.append(shape[axis] if size > _SMALL_PSF else size)
-        margins = [
-            (n // 2 - k // 2, (n - 1) // 2 - (k - 1) // 2)
-            for n, k in zip(sides, blur.psf.shape, strict=True)
-        ]
+        pairs = zip(sides, blur.psf.shape, strict=True)
+        margins = [(n // 2 - k // 2, (n - 1) // 2 - (k - 1) // 2) for n, k in pairs]
         psf = numpy_for(blur.psf).pad(blur.psf, margins)
         periodic = Blur(psf, shape, boundary="periodic", axes=blur.axes)
         frame: Any = np.ones(blur.out_shape, bool)

@@ -12,7 +12,8 @@ from jflex.core.numerics import abs2, adjoint_of, divide, like, reciprocal, sum_
 from jflex.priors.base import Prior, WeightContext
 from jflex.priors.experts import FieldOfExperts, ease_at, shipped_arrays, threshold_of
 from jflex.priors.parts import InParts, Parts
-from jflex.priors.transforms import AbstractTransform, Gradient
+from jflex.priors.transforms.base import AbstractTransform
+from jflex.priors.transforms.differences import Gradient
 from jflex.priors.transforms.null_space import Projection
 from jflex.priors.transforms.responses import OPPONENT, Responses
 
@@ -56,9 +57,8 @@ class ExpertsAndTV(FieldOfExperts, InParts):
         filters = Responses(self.filters[:-2], self.transform.axes)
         threshold = threshold_of(self, self.log_hue)
         edges = _Edges(_ColourGradient(filters), threshold, jnp.exp(self.log_hue))
-        return Parts(
-            edges, _Texture(filters, threshold, jnp.exp(self.log_strengths[:-2])), _STAND_IN
-        )
+        texture = _Texture(filters, threshold, jnp.exp(self.log_strengths[:-2]))
+        return Parts(edges, texture, _STAND_IN)
 
     def _strength(self, s: Array) -> float:
         return _TV_STRENGTH * (3 if len(s) > len(self.filters) else 1)
@@ -126,9 +126,8 @@ class _Edges(Prior):
         shared = of_tv((lengths[:, :1] + lengths[:, 1:2] + lengths[:, 2:3]) / 3)
         index = jax.lax.broadcasted_iota(jnp.int32, squares.shape, 1)
         colours = shared + jnp.where(index > 0, self.hue / (1 + squares / 3), 0)
-        return (
-            colours if lengths.shape[1] == 3 else jnp.where(index < 3, colours, 3 * of_tv(lengths))
-        )
+        has_alpha = lengths.shape[1] == 4
+        return jnp.where(index < 3, colours, 3 * of_tv(lengths)) if has_alpha else colours
 
 
 class _Texture(eqx.Module):
@@ -140,10 +139,8 @@ class _Texture(eqx.Module):
 
     def slope(self, x: Array) -> Array:
         per_threshold = reciprocal(self.threshold)
-        count = 1 if self.filters.channel_axis(x.shape) is None else 3
-        return self.filters.there_and_back(
-            x, lambda s: s / (1 + (per_threshold * s) ** 2), count * self.strengths
-        )
+        weights = (1 if self.filters.channel_axis(x.shape) is None else 3) * self.strengths
+        return self.filters.there_and_back(x, lambda s: s / (1 + (per_threshold * s) ** 2), weights)
 
     def hessian_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array:
         bound = self.filters.filter_spectrum(self.strengths, frequencies, shape)

@@ -57,9 +57,8 @@ class Srgb(NamedTuple):
         xp = numpy_for(light)
         light, knee = xp.maximum(light, 0), _KNEE / _SLOPE
         power = (1 + _SHIFT) * xp.maximum(light, knee) ** (1 / _POWER) - _SHIFT
-        return self.white * xp.where(
-            self.alpha, light, xp.where(light > knee, power, _SLOPE * light)
-        )
+        code = xp.where(light > knee, power, _SLOPE * light)
+        return self.white * xp.where(self.alpha, light, code)
 
 
 def _check_range(image: Array, dtype: np.dtype, white: float) -> None:

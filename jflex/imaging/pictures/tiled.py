@@ -82,9 +82,8 @@ def _tile(frame: Frame, corner: Array, shape: Shape) -> Frame:
     tile = frame.each(lambda a: cut(a, corner, shape))
     xp, seen = numpy_for(tile), tile.weights.any()
     image = xp.where(seen, tile.image, tile.smoothed.astype(tile.image.dtype))
-    return tile._replace(
-        image=image, weights=xp.where(seen, tile.weights, xp.ones_like(tile.weights))
-    )
+    weights = xp.where(seen, tile.weights, xp.ones_like(tile.weights))
+    return tile._replace(image=image, weights=weights)
 
 
 def _detailed(frame: Frame, tiling: Tiling, axes: Shape, count: int) -> Array:

@@ -15,7 +15,7 @@ from scipy.fft import irfft2, rfft2
 from jflex.core.inputs import Shape
 from jflex.core.numerics import abs2
 from jflex.imaging.psfs.kernels import boxed, central_lags, cleaned, enlarged, normalised, transfer
-from jflex.imaging.psfs.patches import Patches, Picture
+from jflex.imaging.psfs.patches import Picture
 from jflex.operators.blur.convolution import fast_size
 
 _RATIO = 2**0.5  # between one scale and the next
@@ -54,17 +54,12 @@ class _Data(NamedTuple):
     padded: np.ndarray  # the patches, continued past their frames
 
     @classmethod
-    def of(cls, patches: Patches, psf: np.ndarray) -> Self:
+    def of(cls, patches: Picture, psf: np.ndarray) -> Self:
         frame = patches.values.shape[1:]
         grid = tuple(fast_size(n + size + 2) for n, size in zip(frame, psf.shape, strict=True))
-        room = [
-            (0, 0),
-            *(((g - n) // 2, (g - n + 1) // 2) for g, n in zip(grid, frame, strict=True)),
-        ]
-        inside, edged = (
-            np.pad(np.ones((1, *frame), bool), room),
-            np.pad(patches.values, room, "edge"),
-        )
+        room = [(0, 0), *((n // 2, (n + 1) // 2) for n in np.subtract(grid, frame))]
+        inside = np.pad(np.ones((1, *frame), bool), room)
+        edged = np.pad(patches.values, room, "edge")
         known = np.stack([inside & np.roll(inside, -1, axis) for axis in (-2, -1)])
         laplacian = laplacian_spectrum(grid)
 
@@ -82,7 +77,7 @@ class _Data(NamedTuple):
         return rfft2(divergence(self.gradients + self.unknown * _gradients(guess)))
 
 
-def _alternated(patches: Patches, psf: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _alternated(patches: Picture, psf: np.ndarray, edges: np.ndarray) -> np.ndarray:
     data, noise = _Data.of(patches, psf), patches.noise**2
     grid, laplacian, count = data.grid, data.laplacian, patches.values.size
     mean_square = float((data.gradients**2).sum()) / (2 * count)

@@ -141,9 +141,8 @@ def _nearest_to(peak: tuple[Any, ...], smooth: np.ndarray, chance: float) -> np.
     # with its rings filled, one bead is still one spot.
     above = smooth.max(axis=tuple(range(smooth.ndim - 2)))
     for view, share in ((above, _FAINT), (above, 0.25), (above, 0.5), (smooth, 0.5)):
-        spots, count = ndimage.label(
-            ndimage.binary_fill_holes(view > share * view.max()), np.ones((3,) * view.ndim)
-        )
+        bright = ndimage.binary_fill_holes(view > share * view.max())
+        spots, count = ndimage.label(bright, np.ones((3,) * view.ndim))
         heights = ndimage.maximum(view, spots, np.arange(count + 1))
         spots = np.where(heights[spots] > 1.25 * share * view.max() + chance, spots, 0)
         if (count := len(np.unique(spots[spots > 0]))) > 1:
@@ -195,9 +194,8 @@ def _joined_to(peak: tuple[Any, ...], light: np.ndarray) -> np.ndarray:
 def _rebinned(psf: np.ndarray, axis: int, centre: float, step: float) -> np.ndarray:
     """The light in pixels `step` wide, of which the middle one lies on `centre`."""
     psf = np.pad(np.moveaxis(psf, axis, 0), [(3, 3)] + [(0, 0)] * (psf.ndim - 1))
-    so_far = scipy.interpolate.make_interp_spline(
-        np.arange(len(psf)) - 2.5, psf.cumsum(axis=0), k=5
-    )
+    edges = np.arange(len(psf)) - 2.5
+    so_far = scipy.interpolate.make_interp_spline(edges, psf.cumsum(axis=0), k=5)
     reach = int(max(centre + 1, len(psf) - 6 - centre) / step + 1)
     edges = centre + step * (np.arange(-reach, reach + 2) - 0.5)
     return np.moveaxis(np.diff(so_far(edges.clip(-2.5, len(psf) - 3.5)), axis=0), 0, axis)

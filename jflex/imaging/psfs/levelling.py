@@ -38,9 +38,8 @@ def levelled(values: np.ndarray, muted: np.ndarray) -> Picture:
     # The slopes of fine stripes cancel over a few pixels, and those of an edge do not.
     lasting = np.add(*(ndimage.uniform_filter(slopes, 4) ** 2 for slopes in (down, across)))
     lasting = _smoothed(lasting, near + 1)
-    gain /= np.maximum(
-        _smoothed(squares, near + 1) / (lasting + noise_of(values) ** 2) / _STRIPED, 1
-    )
+    fall = _smoothed(squares, near + 1) / (lasting + noise_of(values) ** 2)
+    gain /= np.maximum(fall / _STRIPED, 1)
 
     power = _smoothed(gain**2 * squares, 4 * near - 1)
     gain /= np.sqrt(1 + power / power.mean())

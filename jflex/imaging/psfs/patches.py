@@ -22,15 +22,8 @@ def noise_of(values: np.ndarray) -> float:
     return max(noise, LEAST_NOISE * float(np.ptp(values)))
 
 
-class Patches(NamedTuple):
-    """Parts of a picture, as (patches, rows, columns), and their noise's standard deviation."""
-
-    values: np.ndarray
-    noise: float
-
-
 class Picture(NamedTuple):
-    """A grey picture, and its noise's standard deviation."""
+    """A grey picture, or patches of one along a first axis; and its noise's standard deviation."""
 
     values: np.ndarray
     noise: float
@@ -39,11 +32,11 @@ class Picture(NamedTuple):
         """With `scale` times as many pixels along each axis."""
         return self if scale == 1 else Picture(_resampled(self.values, scale), self.noise * scale)
 
-    def best_patches(self, blur: int) -> Patches:
+    def best_patches(self, blur: int) -> "Picture":
         """All of a small picture; or those parts of a large one with edges in every direction.
         `blur` is the side of the PSF that they must show."""
         if self.values.size <= _MOST_PIXELS:
-            return Patches(self.values[None], self.noise)
+            return Picture(self.values[None], self.noise)
         blocks = [min(max(_SIDE, 4 * blur), n) // _BLOCK for n in self.values.shape]
         worth = self._worth(blocks)
         windows: list[tuple[slice, ...]] = []
@@ -51,7 +44,7 @@ class Picture(NamedTuple):
             corner = list(zip(np.unravel_index(worth.argmax(), worth.shape), blocks, strict=True))
             windows.append(tuple(slice(i * _BLOCK, (i + n) * _BLOCK) for i, n in corner))
             worth[tuple(slice(max(i - n + 1, 0), i + n) for i, n in corner)] = -1
-        return Patches(np.stack([self.values[window] for window in windows]), self.noise)
+        return Picture(np.stack([self.values[window] for window in windows]), self.noise)
 
     def _worth(self, blocks: list[int]) -> np.ndarray:
         """For each place of a patch, how much it varies in the direction in which it does least."""

@@ -15,7 +15,7 @@ import scipy.fft
 from jflex.core.inputs import Shape
 from jflex.imaging.psfs.alternation import laplacian_spectrum
 from jflex.imaging.psfs.kernels import central_lags, point, response_at
-from jflex.imaging.psfs.patches import LEAST_NOISE, Patches
+from jflex.imaging.psfs.patches import LEAST_NOISE, Picture
 from jflex.operators.blur.convolution import fast_size
 
 _DIRECTIONS = 16  # in which the scene has its own power
@@ -39,7 +39,7 @@ class Spectrum:
     The patches may have been shrunk by `scale`. PSFs are given at full size all the same.
     """
 
-    def __init__(self, patches: Patches, scale: float = 1) -> None:
+    def __init__(self, patches: Picture, scale: float = 1) -> None:
         self._grid = tuple(map(fast_size, patches.values.shape[1:]))
         down, across = np.ix_(scipy.fft.fftfreq(self._grid[0]), scipy.fft.rfftfreq(self._grid[1]))
         radii, angles = np.hypot(down, across), np.arctan2(down, across)
@@ -107,14 +107,12 @@ class Spectrum:
         return Fit(float(self._weights @ misfits), logs), scene, model
 
 
-def _periodogram(patches: Patches, grid: Shape) -> np.ndarray:
+def _periodogram(patches: Picture, grid: Shape) -> np.ndarray:
     rows, columns = (n - 1 for n in patches.values.shape[1:])
     window = np.outer(_taper(rows), _taper(columns)).astype(np.float32)
     slopes = (np.diff(patches.values, axis=axis)[:, :rows, :columns] for axis in (1, 2))
-    power = np.sum(
-        [np.abs(scipy.fft.rfft2(window * (slope - slope.mean()), grid)) ** 2 for slope in slopes],
-        (0, 1),
-    )
+    spectra = (scipy.fft.rfft2(window * (slope - slope.mean()), grid) for slope in slopes)
+    power = np.sum([np.abs(spectrum) ** 2 for spectrum in spectra], (0, 1))
     return power / (window**2).sum() / len(patches.values)
 
 

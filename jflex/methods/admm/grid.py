@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jflex.core.inputs import Shape
 from jflex.core.numerics import abs2, eps, frequencies_of, like
 from jflex.posing.problem import Problem
-from jflex.priors.transforms import AbstractTransform
+from jflex.priors.transforms.base import AbstractTransform
 
 
 class Grid(eqx.Module):

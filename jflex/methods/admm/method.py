@@ -149,10 +149,8 @@ def _shared_out(problem: Problem, parts: Parts, state: _State, k: Array) -> tupl
         lambda: varying(smooth.slope(x), x),
         lambda: varying(jnp.zeros_like(x), x, smooth),
     )
-    bound, share = (
-        smooth.hessian_bound(state.grid.frequencies(), x.shape),
-        jnp.where(joined, lam, 0),
-    )
+    bound = smooth.hessian_bound(state.grid.frequencies(), x.shape)
+    share = jnp.where(joined, lam, 0)
     return jnp.where(joined, lam, parts.stand_in * lam), -share * slope, share / 2 * bound
 
 

@@ -115,9 +115,8 @@ def _minimiser(terms: _Terms, start: Array, differentiable: bool) -> tuple[Array
 
 
 def _newton_step(terms: _Terms, u: Array, face: Face, B: Array, lengths: Array) -> Array:
-    fit, rough = (
-        jnp.where(face.free[None], M / lengths[None], 0) for M in (terms.fit, terms.rough)
-    )
+    columns = terms.fit, terms.rough
+    fit, rough = (jnp.where(face.free[None], M / lengths[None], 0) for M in columns)
     inverse, _ = factorised_face(B, face.free, face.residual)
 
     def hessian(w: Array) -> Array:

@@ -22,20 +22,13 @@ from jflex.core.solution import Decomposition
 from jflex.krylov.basis import Basis, Stack, factorised
 from jflex.krylov.growing import GrowingQR
 from jflex.krylov.processes import Arnoldi, GolubKahan, Product
-from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Residual, Trace
+from jflex.krylov.projected import Curve, Projected, length, misfit, no_distance, trace
 from jflex.krylov.restart import Storage, kept_columns
 from jflex.krylov.rows import first
 from jflex.krylov.tikhonov import Tikhonov
+from jflex.methods import common
 from jflex.methods.base import Iterate, Method
-from jflex.methods.common import (
-    choose_lam,
-    first_lam,
-    first_residual,
-    reference_of,
-    rule_state,
-    synthesis_of,
-    target_of,
-)
+from jflex.methods.common import first_lam, reference_of, rule_state, synthesis_of, target_of
 from jflex.methods.preconditioner import Preconditioner, first_state, preconditioned
 from jflex.posing.problem import Problem
 from jflex.priors.base import evaluate
@@ -80,7 +73,7 @@ class Hybrid(Method):
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
         memory = self.memory if self.memory and self.memory < problem.max_steps else None
         capacity, storage = memory or capacity, Storage(problem.plain, memory)
-        r, s = first_residual(problem), problem.transform(problem.x0)
+        r, s = common.first_residual(problem), problem.transform(problem.x0)
         (_, AH), flat = _products(problem), _flatten(problem, s)
         process = self._process.start(AH, _flatten(problem, r), capacity, storage)
         y, reference = jnp.zeros(capacity, flat.dtype), None
@@ -111,9 +104,8 @@ class Hybrid(Method):
         state, z = self._direction(problem, state, k)
         Z, z = state.Z.append(j, _flatten(problem, z))
         process = state.process.advance(*_products(problem), j, z)
-        reference = state.reference and _follow(
-            problem, state.reference, j, synthesis(_restore(problem, z, shape))
-        )
+        if (reference := state.reference) is not None:
+            reference = _follow(problem, reference, j, synthesis(_restore(problem, z, shape)))
 
         state = state._replace(process=process, reference=reference)
         qr, searching, (y, lam, residual_norm, rule) = self._regularise(problem, state, k)
@@ -123,9 +115,8 @@ class Hybrid(Method):
 
         fits = residual_norm <= 32 * eps(lam) * norm(problem.b)
         broke_down = process.V.broke_down(j + 1)
-        iterate = Iterate(
-            synthesis(s), lam, residual_norm, solved=broke_down & fits, broke_down=broke_down
-        )
+        x, solved = synthesis(s), broke_down & fits
+        iterate = Iterate(x, lam, residual_norm, solved=solved, broke_down=broke_down)
         return _State(process, Z, y, s, qr, searching, k + 1, rule, reference, state.extra), iterate
 
     def _direction(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Array]:
@@ -181,13 +172,13 @@ class Hybrid(Method):
             # LAPACK takes the items of a batch in turn, and has little to do for a matrix of zeros.
             own = jnp.where(unless_alone(wanted), matrix, 0)
             small = Tikhonov.factorise(own, rhs, columns=j + 1)
-            residual = Residual(small) if minimised is fit else Length(small, *fit)
-            distance: Curve = NoDistance(small)
+            residual = Curve(misfit, small) if minimised is fit else Curve(length, small, fit)
+            distance = Curve(no_distance, small)
             if (reference := state.reference) is not None:
-                distance = Length(small, reference.basis.triangle(j + 1), reference.along)
-            curves = residual, Trace(small), distance
+                distance = Curve(length, small, (reference.basis.triangle(j + 1), reference.along))
+            curves = residual, Curve(trace, small), distance
             projected = Projected(k + 1, data_norm, like(j + 2, data_norm), small, curves)
-            lam, rule = choose_lam(problem, projected, state.rule)
+            lam, rule = common.choose_lam(problem, projected, state.rule)
             return varying((small.solution(lam), lam, projected.residual_norm(lam), rule), problem)
 
         def grown() -> tuple[GrowingQR, Array, Array]:

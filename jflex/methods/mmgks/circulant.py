@@ -5,6 +5,7 @@ typical ones. Scaling by the true diagonal on both sides puts back where the wei
 """
 
 import dataclasses
+import functools
 from typing import Self
 
 import equinox as eqx
@@ -35,31 +36,22 @@ class Circulant(eqx.Module):
         problem, shape = objective.problem, objective.A.in_shape
         if objective.null is None or problem.over_reals:
             return None
-        penalty = jax.eval_shape(
-            lambda x: problem.transform.gram_spectrum(
-                problem.transform(x).real, frequencies_of(shape, x), shape
-            ),
-            problem.x0,
-        )
+        s = jax.eval_shape(lambda: problem.transform(problem.x0).real)
+        spectrum_of = functools.partial(problem.transform.gram_spectrum, shape=shape)
+        penalty = jax.eval_shape(lambda s: spectrum_of(s, frequencies_of(shape, s)), s)
         spectrum = None if penalty is None else problem.unweighted.gram_spectrum()
         if spectrum is None:
             return None
         spectrum = like(spectrum, problem.b.real)
         grid = tuple(max(sizes) for sizes in zip(spectrum.shape, shape, strict=True))
         axes = tuple(i for i in range(len(shape)) if max(spectrum.shape[i], penalty.shape[i]) > 1)
-        if (
-            len(axes) == 3 == len(shape)
-            and spectrum.shape[0] == 1
-            and not may_be_channels(shape[0])
-        ):
+        sliced = len(axes) == 3 == len(shape) and spectrum.shape[0] == 1
+        if sliced and not may_be_channels(shape[0]):
             axes = axes[1:]  # only the penalty joins the slices, and its diagonal will do for that
         if not 1 <= len(axes) <= 3:
             return None
-        kept = (
-            spectrum.shape[axes[-1]]
-            if jnp.iscomplexobj(problem.x0)
-            else spectrum.shape[axes[-1]] // 2 + 1
-        )
+        last = spectrum.shape[axes[-1]]
+        kept = last if jnp.iscomplexobj(problem.x0) else last // 2 + 1
         half = jax.lax.slice_in_dim(spectrum, 0, kept, axis=axes[-1])
         return cls(half, spectrum.mean(), _coverage(objective), grid, axes)
 
@@ -71,9 +63,8 @@ class Circulant(eqx.Module):
         """
         if self.coverage is None:
             return jnp.ones_like(self.mean)
-        return (fit_diagonal + 0.01 * fit_diagonal.mean()) / (
-            self.coverage + 0.01 * self.coverage.mean()
-        )
+        weighted, even = (d + 0.01 * d.mean() for d in (fit_diagonal, self.coverage))
+        return weighted / even
 
     def solve(
         self,
@@ -100,9 +91,8 @@ class Circulant(eqx.Module):
         level = typical(local) * 2 * self.mean + lam * penalty.mean()
         scale = jnp.sqrt(divide(jnp.broadcast_to(level, residual.shape), diagonal))
 
-        forward, inverse = (
-            (jnp.fft.rfftn, jnp.fft.irfftn) if real else (jnp.fft.fftn, jnp.fft.ifftn)
-        )
+        forward = jnp.fft.rfftn if real else jnp.fft.fftn
+        inverse = jnp.fft.irfftn if real else jnp.fft.ifftn
 
         def filtered(v: Array, gain: Array) -> Array:
             whole = inverse(times(gain, forward(v, grid, self.axes)), grid, self.axes)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +20,8 @@ def gram(vectors: Sequence[Array], weights: Array | None = None) -> Array:
     weighted = vectors if weights is None else [times(weights, v) for v in vectors]
     pairs = list(itertools.combinations_with_replacement(range(count), 2))
     values = dots([(vectors[i], weighted[j]) for i, j in pairs])
-    index = np.array(
-        [[pairs.index((min(i, j), max(i, j))) for j in range(count)] for i in range(count)]
-    )
+    index = np.zeros((count, count), int)
+    index[np.triu_indices(count)] = index.T[np.triu_indices(count)] = range(len(pairs))
     return jnp.where(np.tri(count, k=-1, dtype=bool), values[index].conj(), values[index])
 
 
@@ -41,20 +41,19 @@ def root(G: Array, floor: Array | float = 0.0) -> Array:
     return times(lengths[None, :], jnp.linalg.cholesky(cosines + ridge * identity).T.conj())
 
 
-def normal_equations(
-    fit: Array, penalty: Array, misfit: Array, slope: Array, lam: Array
-) -> tuple[Array, Array]:
-    """G and the right-hand side for the y that minimises ‖A S y − r‖² + λ‖L (x + S y)‖².
+class Grams(NamedTuple):
+    """The problem min ‖A S y − r‖² + λ‖L (x + S y)‖², for a step y along the columns of S."""
 
-    Solving for the step y, and not for the new x, keeps rounding errors as small as the step.
+    fit: Array  # the Gram matrix of the columns of A S, followed by r / ‖r‖
+    penalty: Array  # and of those of L S
+    misfit: Array  # ‖r‖
+    slope: Array  # (L S)ᴴ L x
 
-    Args:
-        fit: The Gram matrix of the columns of A S, followed by r / ‖r‖.
-        penalty: The Gram matrix of the columns of L S.
-        misfit: ‖r‖.
-        slope: (L S)ᴴ L x.
-        lam: λ.
-    """
+
+def normal_equations(grams: Grams, lam: Array) -> tuple[Array, Array]:
+    """G and the right-hand side for y. Solving for the step, and not for the new x, keeps rounding
+    errors as small as the step."""
+    fit, penalty, misfit, slope = grams
     share, unit = lam / jnp.maximum(lam, 1), 1 / jnp.maximum(lam, 1)  # so that nothing overflows
     G = times(unit, fit[:-1, :-1]) + times(share, penalty)
     return G, times(unit * misfit, fit[:-1, -1]) - times(share, slope)
@@ -91,11 +90,9 @@ def _swept(G: Array, least: float) -> Array:
     return table[:, len(G) :]
 
 
-def standard_form(
-    fit: Array, penalty: Array, misfit: Array, slope: Array, lam: Array
-) -> tuple[Tikhonov, Array]:
-    """The problem of `normal_equations` for any λ, in standard form, and the map from there back
-    to y. `lam` is the last λ."""
+def standard_form(grams: Grams, lam: Array) -> tuple[Tikhonov, Array]:
+    """The problem for any λ, and the map from its solution back to y. `lam` is the last λ."""
+    fit, penalty, misfit, slope = grams
     # Standard form inverts the penalty, so a direction in its null space, such as a constant under
     # TV, is given a tiny penalty. That shortens the step by 1% at most. A zero direction gets 1.
     seen, fitted = jnp.diagonal(penalty).real, jnp.diagonal(fit).real[:-1]

@@ -50,13 +50,9 @@ class Majorant(NamedTuple):
     ) -> Self:
         # Weights that only drop a few outliers are not worth a product to follow.
         noise = objective.problem.noise
-        followed = (
-            None if circulant is not None and noise is not None and noise.majorises else fit_weights
-        )
-        fit_diagonal, penalty_diagonal = (
-            fit.under(objective, followed),
-            lam * objective.penalty_diagonal(weights),
-        )
+        ignored = circulant is not None and noise is not None and noise.majorises
+        fit_diagonal = fit.under(objective, None if ignored else fit_weights)
+        penalty_diagonal = lam * objective.penalty_diagonal(weights)
         if circulant is None:
             diagonal, lengths = fit_share * fit_diagonal + penalty_diagonal, jnp.sqrt(fit_diagonal)
             precondition = functools.partial(divide, denominator=diagonal)

@@ -55,15 +55,10 @@ class Majorising(Minimiser):
     def init(self, problem: Problem, capacity: int) -> tuple[State, Iterate]:
         objective = Objective.of(problem)
         point, lam = objective.start(), first_lam(problem)
-        probe = (
-            Subspace.at(point.over(0 * lam), self.memory) if problem.rule.needs_trace() else None
-        )
-        constants = _Constants(
-            objective.null,
-            FitDiagonal.of(objective),
-            Circulant.of(objective),
-            objective.rounding(point),
-        )
+        traces = problem.rule.needs_trace()
+        probe = Subspace.at(point.over(0 * lam), self.memory) if traces else None
+        preconditioner = FitDiagonal.of(objective), Circulant.of(objective)
+        constants = _Constants(objective.null, *preconditioner, objective.rounding(point))
         subspace, fit_weights = Subspace.at(point, self.memory), objective.noise_weights(point.Au)
         rule, extra = rule_state(problem), self._first_extra(problem)
         state = State(subspace, probe, fit_weights, lam, rule, constants, extra)
@@ -103,9 +98,8 @@ class Majorising(Minimiser):
 
         lam = lam if problem.lam is None else problem.lam
         point, fit_weights = subspace.iterate, objective.noise_weights(subspace.iterate.Au)
-        iterate = objective.report_smoothed(
-            point, lam, constants.rounding, projection.gap, fit_weights
-        )
+        rounding, gap = constants.rounding, projection.gap
+        iterate = objective.report_smoothed(point, lam, rounding, gap, fit_weights)
         return State(subspace, probe, fit_weights, lam, rule, constants, extra), iterate
 
     def _first_extra(self, problem: Problem) -> PyTree:

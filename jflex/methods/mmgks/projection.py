@@ -6,25 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex.core.numerics import (
-    divide,
-    dots,
-    eps,
-    inner,
-    is_shorter,
-    matmul,
-    norm,
-    normalise,
-    plain_norm,
-    reciprocal,
-    signs,
-    times,
-)
-from jflex.krylov.projected import Curve, Length, NoDistance, Projected, Reading, Residual, Trace
+from jflex.core import numerics
+from jflex.core.numerics import divide, eps, inner, is_shorter, matmul, norm, reciprocal, times
+from jflex.krylov import projected
+from jflex.krylov.projected import Curve, Projected
 from jflex.krylov.tikhonov import Tikhonov
 from jflex.methods.certificate import gap_at, gap_through_transform
 from jflex.methods.common import reference_of
-from jflex.methods.mmgks.gram import gram, normal_equations, root, solve_gram, standard_form
+from jflex.methods.mmgks.gram import Grams, gram, normal_equations, root, solve_gram, standard_form
 from jflex.methods.mmgks.majorant import Gradient, Majorant
 from jflex.methods.mmgks.subspace import Subspace
 from jflex.methods.objective import Carried, Objective
@@ -61,7 +50,7 @@ def project_probe(majorant: Majorant, probe: Subspace, free: Array | None) -> Pr
     """`project` for data that are random signs, whose fit gives Hutchinson's estimate of the
     degrees of freedom. Only the entries that are `free` in the real solve may move."""
     objective, point = majorant.objective, probe.iterate
-    b = divide(signs(objective.b.shape, objective.b.dtype), majorant.root_weights())
+    b = divide(numerics.signs(objective.b.shape, objective.b.dtype), majorant.root_weights())
     pull = objective.pull(b - point.Au, majorant.fit_weights)
     resistance = objective.resistance(point, majorant.lam * majorant.weights)
     descent = pull - resistance if free is None else jnp.where(free, pull - resistance, 0)
@@ -80,7 +69,7 @@ def project(
     grams = _grams(majorant, basis, b - iterate.Au, size)
     grams = grams if free is None else _with_active_bounds(grams, basis, gradient)
     fixed = objective.problem.lam is not None
-    normal, standard = normal_equations(*grams, lam), None if fixed else standard_form(*grams, lam)
+    normal, standard = normal_equations(grams, lam), None if fixed else standard_form(grams, lam)
 
     lengths = majorant.lengths
     if objective.null is not None and (not fixed or objective.problem.rule.is_estimate()):
@@ -91,43 +80,34 @@ def project(
     landing = divide(descent, majorant.diagonal)
     settled_at = jnp.where(_is_rounding_noise(descent, lengths, grams), lam, -1)
     if objective.null is None:  # a large free coefficient does not blunt the others
-        size *= plain_norm(jnp.where(majorant.weights > 0, basis[0].u, 0))
+        size *= numerics.plain_norm(jnp.where(majorant.weights > 0, basis[0].u, 0))
     scales = 4 * eps(size) * size, grams.fit[:-1, :-1], majorant.weigh(b)
     return Projection(iterate, *scales, free, landing, basis, normal, standard, gap, settled_at)
 
 
-class _Grams(NamedTuple):
-    """The arguments of `normal_equations`, which describes them."""
-
-    fit: Array
-    penalty: Array
-    misfit: Array
-    slope: Array
-
-
-def _grams(majorant: Majorant, basis: list[Carried], residual: Array, size: Array) -> _Grams:
+def _grams(majorant: Majorant, basis: list[Carried], residual: Array, size: Array) -> Grams:
     """For a basis whose first vector is the iterate over its norm, `size`."""
     misfit = norm(times(majorant.root_weights(), residual))
     fit = gram([*(v.Au for v in basis), times(reciprocal(misfit), residual)], majorant.fit_weights)
     penalty = gram([v.s for v in basis], majorant.weights)
     fit, penalty = map(majorant.objective.scalars, (fit, penalty))
-    return _Grams(fit, penalty, misfit, times(size, penalty[:, 0]))
+    return Grams(fit, penalty, misfit, times(size, penalty[:, 0]))
 
 
-def _with_active_bounds(grams: _Grams, basis: list[Carried], gradient: Gradient) -> _Grams:
+def _with_active_bounds(grams: Grams, basis: list[Carried], gradient: Gradient) -> Grams:
     """Add the Lagrange multipliers of the active bounds to the gradient. Without them, the earlier
     steps would seem to lower the objective by taking x through its bounds."""
     fit, penalty, misfit, slope = grams
     multipliers = gradient.pull - gradient.resistance - gradient.descent
-    push = divide(dots([(v.u, multipliers) for v in basis]), misfit)
+    push = divide(numerics.dots([(v.u, multipliers) for v in basis]), misfit)
     fit = fit.at[:-1, -1].add(-push).at[-1, :-1].add(-push)
     # Scaling the iterate would move entries off their bounds, so then its direction is left out.
     used = jnp.ones(len(fit), fit.dtype).at[0].set(gradient.all_free())
     fit, penalty = (jnp.outer(used, used)[: len(G), : len(G)] * G for G in (fit, penalty))
-    return _Grams(fit, penalty, misfit, slope * used[:-1])
+    return Grams(fit, penalty, misfit, slope * used[:-1])
 
 
-def _is_rounding_noise(descent: Array, lengths: Array | None, grams: _Grams) -> Array:
+def _is_rounding_noise(descent: Array, lengths: Array | None, grams: Grams) -> Array:
     """Whether the gradient is no larger than the rounding error of Aᴴ(b − Ax), which for each
     entry is in proportion to the length of its column."""
     gain = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(grams.fit).real[:-1].max()))
@@ -142,23 +122,28 @@ def for_rule(
     """The projected problem, with the curves that the rule asked for."""
     assert own.standard is not None
     small, b, reference = own.standard[0], objective.problem.b, reference_of(objective.problem)
-    trace = Trace(small) if probe is None else _hutchinson(probe)
-    distance = NoDistance(small) if reference is None else _distance(objective, own, reference)
-    curves = Residual(small), trace, distance
+    trace = Curve(projected.trace, small) if probe is None else _hutchinson(probe)
+    unasked = Curve(projected.no_distance, small)
+    distance = unasked if reference is None else _distance(objective, own, reference)
+    curves = Curve(projected.misfit, small), trace, distance
     return Projected(k + 1, norm(b), objective.problem.data_size, small, curves)
 
 
 def _hutchinson(probe: Projection) -> Curve:
     """The trace of the influence matrix: the fit to random signs, measured along those signs."""
     assert probe.standard is not None
-    (small, to_basis), along = probe.standard, dots([(probe.b, v.Au) for v in probe.basis])
-    return Reading(small, matmul(along, to_basis), inner(probe.b, probe.iterate.Au))
+    (small, to_basis), along = probe.standard, numerics.dots([(probe.b, v.Au) for v in probe.basis])
+    return Curve(_reading, small, (matmul(along, to_basis), inner(probe.b, probe.iterate.Au)))
+
+
+def _reading(small: Tikhonov, lam: Array, row: Array, base: Array) -> Array:
+    return (base + matmul(row, small.solution(lam))).real
 
 
 def _distance(objective: Objective, own: Projection, reference: Array) -> Curve:
     assert own.standard is not None
     (small, to_basis), visible = own.standard, objective.problem.A.region_of_interest
-    error, length = normalise(reference - visible(objective.to_x(own.iterate.u)))
+    error, length = numerics.normalise(reference - visible(objective.to_x(own.iterate.u)))
     directions = [visible(objective.step_in_x(v.u)) for v in own.basis]
     R = root(objective.scalars(gram([*directions, error])))
-    return Length(small, matmul(R[:, :-1], to_basis), times(length, R[:, -1]))
+    return Curve(projected.length, small, (matmul(R[:, :-1], to_basis), times(length, R[:, -1])))

@@ -21,7 +21,7 @@ _MOST_RELAXATION = 1.9  # any factor below 2 still lowers the majorant, and so t
 def advance(majorant: Majorant, subspace: Subspace, projection: Projection, lam: Array) -> Subspace:
     """Move to the minimiser of the projected problem, or as far towards it as is safe."""
     objective, iterate, y = majorant.objective, subspace.iterate, projection.solution(lam)
-    noise = objective.problem.noise
+    noise, unit = objective.problem.noise, jnp.maximum(majorant.lam, 1)  # of the normal equations
     if projection.free is not None:
         step = jnp.where(projection.free, combination(y, projection.basis).u, projection.landing)
         wanted = iterate.u + step
@@ -31,15 +31,15 @@ def advance(majorant: Majorant, subspace: Subspace, projection: Projection, lam:
     if noise is not None and not noise.majorises:
         y = times(_fraction(majorant, iterate, combination(y, projection.basis), lam), y)
     elif projection.standard is None:  # a rule's λ holds only for the step as it was solved
-        y = times(_relaxation(subspace, projection), y)
-    return subspace.advance(projection.basis, y, projection.normal[1])
+        y = times(_relaxation(subspace, projection, unit), y)
+    return subspace.advance(projection.basis, y, times(unit, projection.normal[1]))
 
 
-def _relaxation(subspace: Subspace, projection: Projection) -> Array:
+def _relaxation(subspace: Subspace, projection: Projection, unit: Array) -> Array:
     """The majorant's curvature along the latest step, over the one that the objective showed."""
     (G, descent), (length, before) = projection.normal, subspace.latest
     expected = length * G[2, 2].real
-    share = jnp.clip(divide(before - descent[2].real, expected), 1 / _MOST_RELAXATION, 1)
+    share = jnp.clip(divide(before / unit - descent[2].real, expected), 1 / _MOST_RELAXATION, 1)
     return jnp.where(expected > 0, 1 / share, 1)
 
 
@@ -48,19 +48,15 @@ def _fraction(majorant: Majorant, iterate: Carried, step: Carried, lam: Array) -
     objective, noise = majorant.objective, majorant.objective.problem.noise
     unit = norm(step.Au) + norm(objective.b - iterate.Au)
     Ad, ds, weights = divide(step.Au, unit), divide(step.s, unit), lam * majorant.weights
-    start, rise = (
-        divide(inner(ds, times(weights, iterate.s)).real, unit),
-        jnp.sum(weights * abs2(ds)),
-    )
+    start = divide(inner(ds, times(weights, iterate.s)).real, unit)
+    rise = jnp.sum(weights * abs2(ds))
     quadratic = noise is None or noise.majorises
 
     def slope(t: Array) -> Array:
         Au = iterate.Au + times(t, step.Au)
         residual = divide(objective.b - Au, unit)
-        renewed = (
-            majorant if quadratic else majorant._replace(fit_weights=objective.noise_weights(Au))
-        )
-        return start + t * rise - inner(Ad, renewed.weigh(residual)).real
+        own = majorant.fit_weights if quadratic else objective.noise_weights(Au)
+        return start + t * rise - inner(Ad, residual if own is None else times(own, residual)).real
 
     t = jnp.array((0, 1) if quadratic else _FRACTIONS, lam.dtype)
     slopes = jax.vmap(slope)(t)

@@ -55,9 +55,8 @@ def observe(source: Any) -> Behaviour:
     else:
         of_real = np.ravel(forward(x + 0j))
         linearity = linearity_from(of_real, of_imaginary)
-        real_output = not of_real.imag.any() and (
-            linearity == "complex" or not of_imaginary.imag.any()
-        )
+        stays_real = linearity == "complex" or not of_imaginary.imag.any()
+        real_output = stays_real and not of_real.imag.any()
         behaviour = Behaviour(linearity, real_output, True)
     try:
         back = behaviour.apply(product_of(source, True), _probe(source.shape[0], 1), True)

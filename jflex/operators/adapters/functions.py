@@ -80,11 +80,8 @@ class Function(Shaped):
 
     def linearity(self) -> Linearity:
         y = jax.ShapeDtypeStruct(self.out_shape, np.complex64)
-        if self.backward is not None and not jnp.iscomplexobj(
-            jax.eval_shape(lambda y: self.adjoint(y), y)
-        ):
-            return "real input"
-        return super().linearity()
+        back = None if self.backward is None else jax.eval_shape(lambda y: self.adjoint(y), y)
+        return "real input" if back is not None and back.dtype.kind != "c" else super().linearity()
 
     def _turns_complex(self, y: Array) -> bool:
         return result_dtype(self, self.in_shape, real_dtype(y.dtype)).kind == "c"

@@ -63,9 +63,7 @@ def with_tables(A: Operator) -> Operator:
 
     if not any(map(is_sparse, jax.tree.leaves(A, is_leaf=is_sparse))):
         return A
-    return jax.tree.map(
-        lambda node: _tabled(node) if is_sparse(node) else node, A, is_leaf=is_sparse
-    )
+    return jax.tree.map(lambda n: _tabled(n) if is_sparse(n) else n, A, is_leaf=is_sparse)
 
 
 def _tabled(A: Sparse) -> Operator:

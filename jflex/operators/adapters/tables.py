@@ -38,9 +38,8 @@ class Table(NamedTuple):
     def times(self, x: Array, shape: Shape) -> Array:
         # The barrier ties the table to x. Without it XLA would move the slices below out of the
         # solver's loop and store them all, which is slower.
-        values, x, columns = lax.optimization_barrier(
-            (*matched(self.values, x.ravel()), self.columns)
-        )
+        values, x = matched(self.values, x.ravel())
+        values, x, columns = lax.optimization_barrier((values, x, self.columns))
         terms = (
             values[:, j] * x.at[column].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for j, column in enumerate(columns.T)

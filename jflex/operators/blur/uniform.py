@@ -7,19 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jflex.core import inputs
 from jflex.core.channels import channel_axis_of
 from jflex.core.findings import AtTheEdge
-from jflex.core.inputs import (
-    Axes,
-    Shape,
-    as_array,
-    as_axes,
-    as_choice,
-    as_shape,
-    is_traced,
-    resolve_axes,
-    warn,
-)
+from jflex.core.inputs import Axes, Shape, as_array, as_axes, as_shape, resolve_axes, warn
 from jflex.core.numerics import at_precision
 from jflex.operators.base import ComplexLinear, Operator
 from jflex.operators.blur.checks import check_psf, has_cliffs
@@ -78,14 +69,14 @@ class Blur(FramedBlur):
     ) -> None:
         self.psf = as_array("psf", psf)
         self.out_shape = as_shape("shape", shape)
-        self.boundary = as_choice("boundary", boundary, (*PAD_MODES, "unknown"))
+        self.boundary = inputs.as_choice("boundary", boundary, (*PAD_MODES, "unknown"))
         if not 1 <= self.psf.ndim <= min(3, len(self.out_shape)) or self.psf.size == 0:
             raise ValueError(
                 f"psf has shape {self.psf.shape}, which cannot blur an image of shape "
                 f"{self.out_shape}. Give a PSF with 1 to 3 axes, and the image's own shape, not "
                 "a flattened one."
             )
-        if not is_traced(self.psf):
+        if not inputs.is_traced(self.psf):
             check_psf(np.asarray(self.psf))
         self.axes = resolve_axes(as_axes(axes) or tuple(range(self.psf.ndim)), self.out_shape)
         if len(self.axes) != self.psf.ndim:
@@ -102,11 +93,11 @@ class Blur(FramedBlur):
         return Structure(
             gram_diagonal=lambda weights: _ready(self, weights).gram_diagonal(weights),
             gram_spectrum=lambda: self.for_many_products().gram_spectrum(),
-            convolution_kernel=self._kernel,
+            convolution_kernel=lambda: self._kernel(),
             periodic_kernel=lambda: self.for_many_products().periodic_kernel(),
             unmeasured=lambda b: b == 0 if has_cliffs(b, np.asarray(self.psf), self.axes) else None,
             likely_faults=lambda: faults_of_a_blur(self.boundary),
-            region_of_interest=self.crop,
+            region_of_interest=lambda x: self.crop(x),
         )
 
     def for_many_products(self) -> Operator:

@@ -18,15 +18,9 @@ from jaxtyping import Array, ArrayLike
 from jflex.core.inputs import Shape, as_array, as_choice, as_shape, is_traced
 from jflex.core.numerics import abs2, adjoint_of, at_precision, like, on_parts, sum_of
 from jflex.operators.base import ComplexLinear, Operator
+from jflex.operators.blur import convolution as convolving
 from jflex.operators.blur.checks import check_psf
-from jflex.operators.blur.convolution import (
-    PAD_MODES,
-    above_rounding,
-    continued,
-    convolution,
-    fast_size,
-    margins_of,
-)
+from jflex.operators.blur.convolution import PAD_MODES, continued, fast_size, margins_of
 from jflex.operators.blur.uniform import FramedBlur, faults_of_a_blur
 from jflex.operators.structure import Structure
 
@@ -61,7 +55,7 @@ class VaryingBlur(FramedBlur):
     def structure(self) -> Structure:
         def diagonal(weights: Array) -> Array:  # a mix of squares stands for the square of a mix
             squares = eqx.tree_at(lambda blur: blur.psfs, self, abs2(self.psfs))
-            return above_rounding(_Patched(squares).adjoint(weights))
+            return convolving.above_rounding(_Patched(squares).adjoint(weights))
 
         def mean() -> Array:
             return jnp.expand_dims(self.psfs.mean((0, 1)), range(2, len(self.in_shape)))
@@ -70,7 +64,7 @@ class VaryingBlur(FramedBlur):
         order = "if psfs does not run from the top left cell, along rows first, reorder it"
         return Structure(
             gram_diagonal=diagonal,
-            gram_spectrum=lambda: convolution(mean(), *layout).gram_spectrum(),
+            gram_spectrum=lambda: convolving.convolution(mean(), *layout).gram_spectrum(),
             convolution_kernel=mean,
             likely_faults=lambda: (*faults_of_a_blur(self.boundary), order),
             region_of_interest=self.crop,
@@ -150,9 +144,8 @@ def _cuts(frame: int, cells: int, size: int) -> _Cuts:
     tents = [np.interp(places, centres, peak) for peak in np.eye(cells)]
     starts, tents = [int(np.argmax(t > 0)) for t in tents], [t[t > 0] for t in tents]
     length = fast_size(max(map(len, tents)) + size - 1)
-    return _Cuts(
-        np.stack([np.pad(t, (0, length - len(t))) for t in tents]), starts, frame, size - 1
-    )
+    padded = np.stack([np.pad(t, (0, length - len(t))) for t in tents])
+    return _Cuts(padded, starts, frame, size - 1)
 
 
 def _window(x: Array, start: int, length: int) -> Array:

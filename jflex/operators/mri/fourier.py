@@ -65,12 +65,9 @@ class Fourier(ComplexLinear):
         return jnp.where(self._data_mask(), self._centred(jnp.fft.fftn, seen), 0)
 
     def adjoint(self, y: ArrayLike) -> Array:
-        images = self._centred(
-            jnp.fft.ifftn, jnp.where(self._data_mask(), _complex(self._output(y)), 0)
-        )
-        return (
-            images if self.coils is None else jnp.sum(like(self.coils, images).conj() * images, 0)
-        )
+        sampled = jnp.where(self._data_mask(), _complex(self._output(y)), 0)
+        seen = self._centred(jnp.fft.ifftn, sampled)
+        return seen if self.coils is None else jnp.sum(like(self.coils, seen).conj() * seen, 0)
 
     def structure(self) -> Structure:
         return Structure(
@@ -95,9 +92,7 @@ class Fourier(ComplexLinear):
     def _check_data(self, b: np.ndarray) -> None:
         mask = np.asarray(self.mask)
         power = (np.abs(b) ** 2).reshape(-1, *mask.shape).sum(axis=0) * mask
-        if axes := [
-            axis - mask.ndim for axis in range(mask.ndim) if _peaks_at_the_ends(power, mask, axis)
-        ]:
+        if axes := [i - mask.ndim for i in range(mask.ndim) if _peaks_at_the_ends(power, mask, i)]:
             warn(
                 "b is strongest at the ends of its axes, as an FFT leaves it, but Fourier wants "
                 f"centred k-space. Pass np.fft.fftshift(b, axes={tuple(axes)}), and shift the mask "
@@ -118,9 +113,8 @@ class Fourier(ComplexLinear):
         return shares if self.coils is None else jnp.sum(shares * like(abs2(self.coils), shares), 0)
 
     def _gram_spectrum(self) -> Array:
-        sampled = jnp.fft.ifftshift(self.mask).astype(
-            np.float32 if self.coils is None else self.coils.real.dtype
-        )
+        dtype = np.float32 if self.coils is None else self.coils.real.dtype
+        sampled = jnp.fft.ifftshift(self.mask).astype(dtype)
         if self.coils is None:
             return sampled
         # Each coil spreads a frequency over its neighbours, and so sees some that were skipped.
@@ -141,9 +135,8 @@ def _complex(x: Array) -> Array:
 
 
 def _as_mask(mask: ArrayLike) -> Array:
-    values = as_numbers(
-        "mask", mask, lambda v: (v == 0) | (v == 1), "true or false (pass others as weights)"
-    )
+    wanted = "true or false (pass others as weights)"
+    values = as_numbers("mask", mask, lambda v: (v == 0) | (v == 1), wanted)
     if not 1 <= values.ndim <= 3:
         raise ValueError(
             f"mask has shape {values.shape}. Give it the shape of the image or volume, with no "
@@ -159,9 +152,6 @@ def _peaks_at_the_ends(power: np.ndarray, mask: np.ndarray, axis: int) -> bool:
     size = mask.shape[axis]
     distance = np.abs(np.arange(size) - size // 2) / size
     parts = np.flatnonzero(distance > 3 / 8), np.flatnonzero(distance < 1 / 8)
-    (outer, outer_count), (inner, inner_count) = (
-        (power.take(p, axis).sum(), mask.take(p, axis).sum()) for p in parts
-    )
-    return bool(
-        size >= 8 and outer_count >= 8 and outer * max(inner_count, 1) > 10 * inner * outer_count
-    )
+    outer, inner = (power.take(p, axis).sum() for p in parts)
+    outers, inners = (mask.take(p, axis).sum() for p in parts)  # how many samples
+    return bool(size >= 8 and outers >= 8 and outer * max(inners, 1) > 10 * inner * outers)

@@ -9,18 +9,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jflex.core.inputs import (
-    as_count,
-    as_number,
-    as_numbers,
-    as_positive,
-    as_shape,
-    is_readable,
-    is_traced,
-    warn,
-)
+from jflex.core import inputs
+from jflex.core.inputs import Shape, as_count, as_number, as_numbers, as_shape, is_traced, warn
 from jflex.core.mesh import varying
 from jflex.core.numerics import adjoint_of, at_precision, on_parts
 from jflex.operators.base import ComplexLinear
@@ -38,7 +30,27 @@ FAULTS = (
 )
 
 
-class Beam(ComplexLinear):
+class AlongRays(ComplexLinear):
+    """Line integrals, and their backprojection."""
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self._along_rays(False, self._input(x))
+
+    def adjoint(self, y: ArrayLike) -> Array:
+        return self._along_rays(True, self._output(y))
+
+    @abc.abstractmethod
+    def _geometry(self) -> tuple[PyTree, Family, Family]:
+        """Where the rays run; and the projection and backprojection, as functions of that."""
+
+    @eqx.filter_jit
+    def _along_rays(self, back: bool, x: Array) -> Array:
+        geometry, there, home = self._geometry()
+        own = there, home, self.in_shape, at_precision(geometry, x.dtype)
+        return on_parts(functools.partial(_product, *own, back), x)
+
+
+class Beam(AlongRays):
     """Exact ray lengths through unit pixels, for an image or for each slice of a volume."""
 
     angles: Array
@@ -49,15 +61,9 @@ class Beam(ComplexLinear):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"origin": None} | state)
 
-    def __call__(self, x: ArrayLike) -> Array:
-        return self._along_rays(False, self._input(x))
-
-    def adjoint(self, y: ArrayLike) -> Array:
-        return self._along_rays(True, self._output(y))
-
     def structure(self) -> Structure:
         def spectrum() -> Array:
-            plane = spectrum_of(at_precision(self._geometry(), jnp.asarray(self.angles).dtype))
+            plane = spectrum_of(at_precision(self._plane(), jnp.asarray(self.angles).dtype))
             return plane[None] if len(self.in_shape) == 3 else plane
 
         return Structure(
@@ -69,13 +75,11 @@ class Beam(ComplexLinear):
         )
 
     @abc.abstractmethod
-    def _geometry(self) -> Geometry:
+    def _plane(self) -> Geometry:
         """Where the rays of one slice run."""
 
-    @eqx.filter_jit
-    def _along_rays(self, back: bool, x: Array) -> Array:
-        geometry = at_precision(self._geometry(), x.dtype)
-        return on_parts(functools.partial(_product, back, geometry), x)
+    def _geometry(self) -> tuple[PyTree, Family, Family]:
+        return self._plane(), _project, _backproject
 
     def _set_image(self, shape: Any, angles: Any, spacing: Any, origin: Any) -> None:
         self.in_shape = as_shape("shape", shape)
@@ -89,7 +93,7 @@ class Beam(ComplexLinear):
             warn(doubt)
         if is_traced(spacing):
             raise TypeError("spacing sets array sizes, so it cannot be traced. Pass a float.")
-        self.spacing = float(as_positive("spacing", spacing))
+        self.spacing = float(inputs.as_positive("spacing", spacing))
         if origin is not None:
             origin = as_numbers("origin", origin, lambda v: v == v, "a position in pixels")
             if origin.shape != (2,):
@@ -109,7 +113,7 @@ class Beam(ComplexLinear):
 
     def _warn_if_blind(self, source: Any = np.inf, detector: Any = 0.0) -> None:
         """Warn if the image's shadow misses the detector at every angle."""
-        if not is_readable((self.angles, self.center, self.origin, source, detector)):
+        if not inputs.is_readable((self.angles, self.center, self.origin, source, detector)):
             return
         size = np.array(self.in_shape[-2:])
         row, column = (size - 1) / 2 if self.origin is None else np.asarray(self.origin)
@@ -131,30 +135,25 @@ class Beam(ComplexLinear):
         middle = self.origin is None or is_traced(self.origin)
         return math.hypot(*(size / 2 + (0 if middle else np.abs(self.origin - (size - 1) / 2))))
 
-    def _layout(self) -> dict[str, Any]:
+    def _layout(self) -> tuple[Array, Array, Array | None, Shape, int, float]:
         """The fields that every `Geometry` has."""
-        return {
-            "angles": self.angles,
-            "center": self.center,
-            "origin": self.origin,
-            "shape": self.in_shape[-2:],
-            "detectors": self.out_shape[-1],
-            "spacing": self.spacing,
-        }
+        sizes = self.in_shape[-2:], self.out_shape[-1], self.spacing
+        return self.angles, self.center, self.origin, *sizes
 
 
 def spectrum_of(geometry: Geometry) -> Array:
     """`gram_spectrum` for one slice."""
-    return impulse_spectrum(
-        lambda x: _product(True, geometry, _product(False, geometry, x)),
-        geometry.shape,
-        geometry.angles.dtype,
-    )
+    each = functools.partial(_product, _project, _backproject, geometry.shape, geometry)
+    dtype = geometry.angles.dtype
+    return impulse_spectrum(lambda x: each(True, each(False, x)), geometry.shape, dtype)
 
 
-def _product(back: bool, geometry: Geometry, x: Array) -> Array:
-    families = (_backproject, _project, _transposed) if back else (_project, _backproject, _project)
-    return apply_family(*families, *varying((geometry, x)))
+def _product(there: Family, home: Family, shape: Shape, rays: Any, back: bool, x: Array) -> Array:
+    def transposed(rays: Any, y: Array) -> Array:  # slow, but with a derivative in the geometry
+        return adjoint_of(functools.partial(there, rays), shape, y)
+
+    families = (home, there, transposed) if back else (there, home, there)
+    return apply_family(*families, *varying((rays, x)))
 
 
 def _by_slices(fn: Family) -> Family:
@@ -170,11 +169,6 @@ def _by_slices(fn: Family) -> Family:
 
 _project = _by_slices(lambda geometry, x: geometry.project(x))
 _backproject = _by_slices(lambda geometry, y: geometry.backproject(y))
-
-
-def _transposed(geometry: Geometry, y: Array) -> Array:
-    """`_backproject` as JAX derives it, which is slow but has a derivative in the geometry."""
-    return adjoint_of(functools.partial(_project, geometry), (*y.shape[:-2], *geometry.shape), y)
 
 
 def as_angles(angles: ArrayLike) -> Array:

@@ -1,6 +1,5 @@
 """Cone-beam tomography."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, cast
@@ -11,13 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import as_count, as_numbers, as_shape, is_readable, is_traced, warn
-from jflex.core.mesh import varying
-from jflex.core.numerics import adjoint_of, at_precision, like, on_parts
-from jflex.operators.base import ComplexLinear
-from jflex.operators.linear_pair import apply_family
+from jflex.core.numerics import at_precision, like
+from jflex.operators.linear_pair import Family
 from jflex.operators.structure import Structure
 from jflex.operators.tomography import cone_ring
-from jflex.operators.tomography.beam import as_angles, in_degrees, spectrum_of
+from jflex.operators.tomography.beam import AlongRays, as_angles, in_degrees, spectrum_of
 from jflex.operators.tomography.checks import blank_views, warn_of_counts, warn_of_swapped_axes
 from jflex.operators.tomography.cone_rays import Cone
 from jflex.operators.tomography.planar import FAULTS_OF_A_FAN, FanBeam
@@ -30,7 +27,7 @@ _FAULTS = (
 )
 
 
-class ConeBeam(ComplexLinear):
+class ConeBeam(AlongRays):
     """The views of a volume from a point source and a flat, upright detector, on a circle or a
     helix. It stores no matrix.
 
@@ -93,9 +90,8 @@ class ConeBeam(ComplexLinear):
                 "Pass detectors=projections.shape[1:]."
             )
         if center is not None:
-            center = _as_pair(
-                "center", as_numbers("center", center, lambda c: c == c, "a position")
-            )
+            center = as_numbers("center", center, lambda c: c == c, "a detector position")
+            _as_pair("center", center)
         plane = FanBeam(
             self.in_shape,
             self.angles % (2 * np.pi),
@@ -108,20 +104,13 @@ class ConeBeam(ComplexLinear):
         )
         self.source_distance, self.origin = plane.source_distance, plane.origin
         self.detector_distance = plane.detector_distance
-        rows = (
-            self._rows_of_shadow(plane._radius()) if rows is None else as_count("detectors", rows)
-        )
+        radius = plane._radius()
+        rows = self._rows_of_shadow(radius) if rows is None else as_count("detectors", rows)
         self.out_shape = len(self.angles), rows, plane.out_shape[-1]
         middle = np.subtract(self.out_shape[1:], 1) / 2
         self.center = cast(Array, middle if center is None else center)
         if is_readable((plane, self.center, self.heights)):
-            self._warn_if_blind(plane._radius())
-
-    def __call__(self, x: ArrayLike) -> Array:
-        return self._along_rays(False, self._input(x))
-
-    def adjoint(self, y: ArrayLike) -> Array:
-        return self._along_rays(True, self._output(y))
+            self._warn_if_blind(radius)
 
     def structure(self) -> Structure:
         return Structure(
@@ -137,9 +126,8 @@ class ConeBeam(ComplexLinear):
         cone = at_precision(self._cone(), jnp.asarray(self.angles).dtype)
         pitch = cone.spacing * cone.fan.source / (cone.fan.source + cone.fan.detector)
         # The fan's, times the rays that cross a slice at the axis, on average over the views.
-        ends = cone.heights[:, None] + pitch * (
-            like(np.array([[0, cone.rows]]), pitch) - 0.5 - cone.center
-        )
+        edges = like(np.array([[0, cone.rows]]), pitch) - 0.5 - cone.center
+        ends = cone.heights[:, None] + pitch * edges
         seen = jnp.diff(jnp.clip(ends, -0.5, cone.slices - 0.5)).mean()
         return spectrum_of(cone.fan)[None] * jnp.maximum(seen, 1) / (cone.slices * pitch)
 
@@ -164,12 +152,8 @@ class ConeBeam(ComplexLinear):
                 )
             warn(f"Every ray passes above or below the volume. {cure}")
 
-    @eqx.filter_jit
-    def _along_rays(self, back: bool, x: Array) -> Array:
-        there, home = cone_ring.project, cone_ring.backproject
-        families = (home, there, _transposed) if back else (there, home, there)
-        cone = at_precision(self._cone(), x.dtype)
-        return on_parts(lambda x: apply_family(*families, *varying((cone, x))), x)
+    def _geometry(self) -> tuple[Cone, Family, Family]:
+        return self._cone(), cone_ring.project, cone_ring.backproject
 
     def _cone(self) -> Cone:
         (slices, *shape), (_, rows, columns) = self.in_shape, self.out_shape
@@ -191,11 +175,6 @@ class ConeBeam(ComplexLinear):
         """A helix in degrees would span half a turn or more, in steps of at least 0.1°."""
         span = np.ptp(self.angles)
         return self._is_helical() and bool(span < max(170, 0.09 * len(self.angles)))
-
-
-def _transposed(cone: Cone, y: Array) -> Array:
-    """The backprojection as JAX derives it, which is slow but has a derivative in the geometry."""
-    return adjoint_of(functools.partial(cone_ring.project, cone), (cone.slices, *cone.fan.shape), y)
 
 
 def _as_pair(name: str, value: Any) -> Any:

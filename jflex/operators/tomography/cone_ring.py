@@ -22,11 +22,8 @@ def project(cone: Cone, volume: Array) -> Array:
 
     def own_views(slab: Array, cone: Cone) -> Array:
         def add(held: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], None]:
-            slab, views = held
-            return (
-                _passed_on(devices, slab),
-                views + _part(devices, cone, turn).project(slab),
-            ), None
+            views = held[1] + _part(devices, cone, turn).project(held[0])
+            return (_passed_on(devices, held[0]), views), None
 
         shape = len(cone.heights) // devices.size, cone.rows, cone.fan.detectors
         start = slab, varying(jnp.zeros(shape, slab.dtype), slab)

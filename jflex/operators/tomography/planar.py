@@ -45,8 +45,8 @@ class ParallelBeam(Beam):
         self._set_detector(detectors, center, lambda: 2 * self._radius())
         self._warn_if_blind()
 
-    def _geometry(self) -> Geometry:
-        return Parallel(**self._layout())
+    def _plane(self) -> Geometry:
+        return Parallel(*self._layout())
 
 
 class FanBeam(Beam):
@@ -96,9 +96,8 @@ class FanBeam(Beam):
                     f"are {radius:.4g} pixels from the axis. Give it in pixels and not in mm, or "
                     "make shape smaller."
                 )
-        self.source_distance = as_number(
-            "source_distance", source_distance, lambda d: d > radius, "outside"
-        )
+        source = as_number("source_distance", source_distance, lambda d: d > radius, "outside")
+        self.source_distance = source
         self.detector_distance = as_nonnegative("detector_distance", detector_distance)
         self._set_detector(detectors, center, self._shadow)
         self._warn_if_blind(self.source_distance, self.detector_distance)
@@ -115,5 +114,5 @@ class FanBeam(Beam):
         source, detector = float(self.source_distance), float(self.detector_distance)
         return 2 * (source + detector) * math.tan(math.asin(self._radius() / source))
 
-    def _geometry(self) -> Geometry:
-        return Fan(**self._layout(), source=self.source_distance, detector=self.detector_distance)
+    def _plane(self) -> Geometry:
+        return Fan(*self._layout(), self.source_distance, self.detector_distance)

@@ -120,9 +120,8 @@ class Geometry(eqx.Module):
 
     def offsets(self) -> Array:
         """Where each detector lies along the row of them."""
-        return (
-            jnp.arange(self.detectors, dtype=self.angles.dtype)[None] - self.center
-        ) * self.spacing
+        numbers = jnp.arange(self.detectors, dtype=self.angles.dtype)
+        return (numbers[None] - self.center) * self.spacing
 
 
 class Parallel(Geometry):
@@ -137,9 +136,7 @@ class Parallel(Geometry):
         (a, b), taps = _larger_and_smaller(cos, sin), math.floor(1.415 / spacing) + 1
         shifted = _shifted(sinogram / a[:, None, None], taps)
         # The same quantities in units of detectors.
-        table = jnp.stack(
-            [cos / spacing, sin / spacing, a / 2 / spacing, (a + b) / 2 / spacing, spacing / b], 1
-        )
+        table = jnp.stack([*(v / spacing for v in (cos, sin, a / 2, (a + b) / 2)), spacing / b], 1)
 
         def smear(i: Array) -> Array:
             cos, sin, half_width, reach, sharpness = lax.dynamic_index_in_dim(
@@ -163,11 +160,8 @@ class Fan(Geometry):
         cos, sin = (v[:, None] for v in self.turned())
         slope = self.offsets() / (self.source + self.detector)
         length = jnp.sqrt(1 + slope**2)
-        return (
-            (cos + slope * sin) / length,
-            (sin - slope * cos) / length,
-            self.source * slope / length,
-        )
+        cos, sin = cos + slope * sin, sin - slope * cos
+        return cos / length, sin / length, self.source * slope / length
 
     def backproject(
         self, sinogram: Array, passes: Array | None = None, fused: int = _FUSED

@@ -23,9 +23,9 @@ class Differences(AbstractTransform):
 
     def __init__(self, *, axes: Axes = None, spacing: ArrayLike | None = None) -> None:
         self.axes = as_axes(axes)
-        self.spacing = trainable(
-            None if spacing is None else as_numbers("spacing", spacing, lambda h: h > 0, "positive")
-        )
+        if spacing is not None:
+            spacing = as_numbers("spacing", spacing, lambda h: h > 0, "positive")
+        self.spacing = trainable(spacing)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"spacing": None} | state)
@@ -63,10 +63,8 @@ class Differences(AbstractTransform):
 
     def _laplacian(self, shape: Shape, frequencies: tuple[Array, ...]) -> Array:
         """The eigenvalues of ∇ᴴ∇."""
-        axes = image_axes(self.axes, shape)
-        return sum_of(
-            self._per_length(4 * jnp.sin(jnp.pi * frequencies[i]) ** 2, i, 2, shape) for i in axes
-        )
+        each = {i: 4 * jnp.sin(jnp.pi * frequencies[i]) ** 2 for i in image_axes(self.axes, shape)}
+        return sum_of(self._per_length(line, i, 2, shape) for i, line in each.items())
 
     def _per_length(self, x: Array, axis: int, power: int = 1, shape: Shape | None = None) -> Array:
         """x over a power of the spacing along this axis of an image, by default of x's shape."""
@@ -121,10 +119,8 @@ class Hessian(Differences):
     def __call__(self, x: ArrayLike) -> Array:
         x, parts = as_array("x", x, finite=False), []
         for i, j in self._pairs(x.shape):
-            second = jnp.diff(jnp.diff(x, axis=i), axis=j)
-            second = (
-                _pad(second, i, 1, 1) if i == j else _pad(_pad(second, i, 0, 1), j, 0, 1) * 2**0.5
-            )
+            d = jnp.diff(jnp.diff(x, axis=i), axis=j)
+            second = _pad(d, i, 1, 1) if i == j else _pad(_pad(d, i, 0, 1), j, 0, 1) * 2**0.5
             parts.append(self._per_length(self._per_length(second, i), j))
         return jnp.stack(parts)
 
@@ -141,10 +137,8 @@ class Hessian(Differences):
     def _gather(self, s: Array, power: int) -> Array:
         total = jnp.zeros(s.shape[1:], s.dtype)
         for part, (i, j) in zip(s, self._pairs(s.shape[1:]), strict=True):
-            part = self._per_length(self._per_length(part, i, power), j, power)
-            part = (
-                _trim(part, i, 1) if i == j else _trim(_trim(part, i, 0), j, 0) * 2 ** (power / 2)
-            )
+            d = self._per_length(self._per_length(part, i, power), j, power)
+            part = _trim(d, i, 1) if i == j else _trim(_trim(d, i, 0), j, 0) * 2 ** (power / 2)
             total += _spread(_spread(part, i, power), j, power)
             if i == j and power == 2:  # the middle of (1, −2, 1) squares to 4
                 total += 2 * _pad(part, i, 1, 1)

@@ -57,9 +57,7 @@ class Joined(AbstractTransform):
         if all(spectrum is None for spectrum in spectra):
             return None
         flat = (typical(part.gram_diagonal(piece, shape)) for part, piece in pairs)
-        return sum_of(
-            level if own is None else own for own, level in zip(spectra, flat, strict=True)
-        )
+        return sum_of(level if s is None else s for s, level in zip(spectra, flat, strict=True))
 
     def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> Array | None:
         bounds: Any = [part.gram_bound(frequencies, shape) for part in self.parts]

@@ -62,9 +62,8 @@ def find_null_space(transform: Callable[[Array], Array], x: Array) -> Span:
     """
     rows = jnp.eye(x.size, dtype=x.dtype) if x.size <= _SEARCHED_WHOLE else _quadratics(x)
     images = jax.vmap(lambda row: transform(row.reshape(x.shape)).ravel())(rows)
-    images = jax.lax.stop_gradient(
-        jnp.pad(images, [(0, 0), (0, max(len(rows) - images.shape[1], 0))])
-    )
+    missing = max(len(rows) - images.shape[1], 0)
+    images = jax.lax.stop_gradient(jnp.pad(images, [(0, 0), (0, missing)]))
     U, sigma, _ = jnp.linalg.svd(jnp.nan_to_num(images), full_matrices=False)
     gain = jax.lax.stop_gradient(norm(transform(signs(x.shape, x.dtype)))) / math.sqrt(x.size)
     lost = sigma <= 32 * eps(sigma) * gain
@@ -75,11 +74,7 @@ def _quadratics(x: Array) -> Array:
     """An orthonormal basis, one flattened polynomial to a row."""
     lines = [np.linalg.qr(np.vander(np.linspace(-1, 1, n), min(n, 3), True))[0].T for n in x.shape]
     outer = functools.partial(jnp.tensordot, axes=0)
-    rows = [
-        functools.reduce(
-            outer, [jnp.asarray(f[d], x.dtype) for f, d in zip(lines, degrees, strict=True)]
-        )
-        for degrees in np.ndindex(*map(len, lines))
-        if sum(degrees) <= 2
-    ]
+    degrees = (d for d in np.ndindex(*map(len, lines)) if sum(d) <= 2)
+    factors = ([jnp.asarray(f[i], x.dtype) for f, i in zip(lines, d, strict=True)] for d in degrees)
+    rows = [functools.reduce(outer, each) for each in factors]
     return jnp.stack(rows).reshape(len(rows), -1)

@@ -222,13 +222,9 @@ def _overlaid(windows: Array, size: Shape) -> Array:
     """The adjoint of `_windows`."""
 
     def total(parts: Array, axis: int) -> Array:
-        return sum_of(
-            jnp.pad(
-                part,
-                [(i, len(parts) - 1 - i) if a == axis else (0, 0) for a in range(-part.ndim, 0)],
-            )
-            for i, part in enumerate(parts)
-        )
+        axes, last = range(1 - parts.ndim, 0), len(parts) - 1
+        margins = ([(i, last - i) if a == axis else (0, 0) for a in axes] for i in range(last + 1))
+        return sum_of(map(jnp.pad, parts, margins))
 
     across = total(windows.reshape(*size, *windows.shape[1:]), -2)
     return total(lax.optimization_barrier(across), -1)
@@ -237,8 +233,7 @@ def _overlaid(windows: Array, size: Shape) -> Array:
 def _lags(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     """For each pair of a filter's taps, a one at their distance down and across. And the same
     with the sign of the diagonal that they lie along."""
-    rows, columns = (
-        np.subtract.outer(v, v).ravel() for v in np.divmod(np.arange(height * width), width)
-    )
+    taps = np.divmod(np.arange(height * width), width)
+    rows, columns = (np.subtract.outer(v, v).ravel() for v in taps)
     ones = np.eye(height * width)[np.abs(rows) * width + np.abs(columns)]
     return ones, np.sign(rows * columns)[:, None] * ones

@@ -1,5 +1,7 @@
 """`deblur` in tiles, against the same picture taken whole."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from helpers import gap, random
 
 import jflex
 from jflex import TV, deblur
+from jflex.imaging.pictures.tiled import _each as each_tile
 from jflex.imaging.pictures.tiling import Tiling, cut
 
 PSF = jflex.problems.disk_psf(2).astype("f4")
@@ -142,3 +145,15 @@ def test_tiles_give_what_the_whole_would(seed):
     )
     assert gap(same.x, whole.x) < 0.3 * gap(whole.x, sharp)
     assert gap(own.x, sharp) < 1.15 * gap(whole.x, sharp)
+
+
+def test_tiles_keep_the_caller_s_contexts_and_leave_other_platforms_alone(monkeypatch):
+    def seen(corner):
+        return np.array([jax.debug_nans.value, threading.get_ident() == caller])
+
+    caller, corners = threading.get_ident(), np.zeros((4, 2), int)
+    assert not each_tile(seen, corners).any()
+    with jax.debug_nans(True):
+        assert each_tile(seen, corners)[:, 0].all()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert each_tile(seen, corners)[:, 1].all()

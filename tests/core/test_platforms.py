@@ -1,5 +1,6 @@
 """Consoles, control groups and devices."""
 
+import re
 import types
 
 import jax
@@ -11,6 +12,7 @@ from helpers import run_python
 import jflex
 from jflex.core import memory, solution
 from jflex.core.memory import cgroup_limits, host_limit
+from jflex.core.numerics import norm
 
 
 @pytest.mark.slow
@@ -61,3 +63,43 @@ def test_idle_devices_add_no_memory(monkeypatch):
     with pytest.raises(ValueError, match="max_steps=100 needs"):
         jflex.solve(jflex.Blur([1.0], 1001), np.ones(1001), lam=0)
     assert memory.memory_limit(8) == 8 * 10**6
+
+
+def exported(run, b, platform):
+    lowered = jax.export.export(jax.jit(run), platforms=[platform])(b)
+    return lowered.mlir_module()
+
+
+@pytest.mark.parametrize("differentiated", [False, True])
+def test_only_a_cpu_loops_over_a_basis(differentiated):
+    A, b = jflex.Blur(np.ones((3, 3), "f4"), (64, 64)), np.ones((64, 64), "f4")
+    prior = jflex.Lp(1, transform=jflex.Wavelet())
+
+    def run(b):
+        return jflex.solve(A, b, prior=prior, method=jflex.FLSQR(), lam=0.1, max_steps=30).x.sum()
+
+    cpu, cuda = (exported(jax.grad(run) if differentiated else run, b, p) for p in ("cpu", "cuda"))
+    with_basis = re.compile(r"dot_general.*tensor<3[01]x4096xf32>")
+    assert cuda.count("stablehlo.while") == 1 + differentiated < cpu.count("stablehlo.while")
+    assert with_basis.search(cuda) and not with_basis.search(cpu)
+
+
+def test_no_product_is_left_at_an_accelerator_s_default_precision():
+    mask = np.random.default_rng(0).random((128, 128)) < 0.2
+    A = jflex.Fourier(mask, coils=np.ones((4, 128, 128), "c8"))
+    text = exported(
+        lambda b: jflex.solve(A, b, prior=jflex.TV()).x, np.ones(A.out_shape, "c8"), "cuda"
+    )
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8", "f8"])
+@pytest.mark.parametrize("size", [3, 256, 257])
+def test_a_norm_holds_over_the_whole_range(dtype, size):
+    x = np.random.default_rng(0).standard_normal(size) * (1 + 1j if dtype == "c8" else 1)
+    reach = np.finfo(dtype).maxexp - 16
+    for exponent in np.linspace(-reach, reach, 57).round():
+        found = float(norm(jax.numpy.asarray(x * 2**exponent, dtype))) / 2**exponent
+        assert np.isclose(found, np.linalg.norm(x), rtol=8 * np.finfo(dtype).eps)
+    assert np.isnan(norm(jax.numpy.asarray(x * np.nan, dtype)))
