@@ -142,7 +142,8 @@ def norm(x: Array) -> Array:
     """The 2-norm of all of x. It neither overflows nor underflows, and its slope at 0 is 0."""
     if x.size <= _FEW:
         return _norm_of_few(x)
-    bound = jnp.sum(jnp.abs(x.real) + jnp.abs(x.imag))  # on a CPU a sum is faster than a maximum
+    x = x.ravel() if x.size < 4096 else x  # so that those of one size share their kernels
+    bound =  jnp.sum(jnp.abs(x.real) + jnp.abs(x.imag))  # on a CPU a sum is faster than a maximum
     unit = jnp.where(bound > 0, bound, 1)
     return unit * jnp.sqrt(jnp.sum(abs2(x / like(unit, x))))
 

@@ -73,7 +73,7 @@ class Spectrum(Factors):
         return jnp.sum(self.sigma**2 * self.gains(lam))
 
     def _scaled(self, lam: Array) -> Array:
-        return divide(divide(lam, self.matrix_norm), self.matrix_norm)
+        return lam * (per_norm := 1 / self.matrix_norm) * per_norm
 
 
 class Factored(eqx.Module):

@@ -102,7 +102,9 @@ def _start(problem: Problem) -> Array:
     a Krylov method would spend its steps on it."""
     if problem.warm_start:
         return problem.x0
-    direction, length = normalise(like(problem.A(jnp.ones_like(problem.x0)), problem.b))
+    # As it depends on b, a batch takes this product with the kernels that its others use.
+    ones = jnp.full_like(problem.x0, norm(problem.b) > 0)
+    direction, length = normalise(like(problem.A(ones), problem.b))
     fit = inner(direction, problem.b)
     offset = norm(problem.b - fit * direction) < 0.1 * norm(problem.b)
     return problem.x0 + jnp.where(offset, divide(fit, length), 0)
