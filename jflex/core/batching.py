@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
 @jax.custom_batching.custom_vmap
@@ -35,6 +35,13 @@ def unless_alone(flag: Array) -> Array:
 @unless_alone.def_vmap
 def _unless_alone_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return flag, batched[0]
+
+
+def for_each_item(tree: PyTree, data: Array) -> PyTree:
+    """`tree`, batched under `vmap` if the data are. JAX traces a loop again for each part of its
+    carry that turns out to be batched."""
+    flag = data[(0,) * data.ndim] == 0
+    return jax.tree.map(lambda a: lax.select(flag, a, a), tree)
 
 
 def put_row(rows: Array, index: Array, row: Array, axis: int = 0) -> Array:

@@ -143,7 +143,7 @@ def norm(x: Array) -> Array:
     if x.size <= _FEW:
         return _norm_of_few(x)
     x = x.ravel() if x.size < 4096 else x  # so that those of one size share their kernels
-    bound =  jnp.sum(jnp.abs(x.real) + jnp.abs(x.imag))  # on a CPU a sum is faster than a maximum
+    bound = jnp.sum(jnp.abs(x.real) + jnp.abs(x.imag))  # on a CPU a sum is faster than a maximum
     unit = jnp.where(bound > 0, bound, 1)
     return unit * jnp.sqrt(jnp.sum(abs2(x / like(unit, x))))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jflex.core.batching import for_each_item
 from jflex.core.memory import has_room, refuse
 from jflex.core.mesh import varying
 from jflex.core.numerics import at_precision, divide, like, norm
@@ -84,7 +85,8 @@ class Loop:
         zero, real = jnp.zeros((), jnp.int32), self.target.dtype
         records = jnp.zeros((problem.max_steps + 1, 3 + (self.x_true is not None)), real)
         x, changes = jnp.zeros_like(problem.x0), jnp.ones(problem.max_steps, real)
-        return varying(Run(zero + phase, zero, search, x, records, changes, zero, zero), problem)
+        own = for_each_item((search, x, records, changes, zero, zero), problem.b)
+        return varying(Run(zero + phase, zero, *own), problem)
 
     def _program(self, keep_basis: bool) -> Program:
         max_steps = self.problem.max_steps

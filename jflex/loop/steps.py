@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jflex.core.batching import anywhere, unless_alone
+from jflex.core.batching import anywhere, for_each_item, unless_alone
 from jflex.core.mesh import varying
 
 RUNNING = -1
@@ -94,7 +94,8 @@ def begin_phase(program: Program, run: Run) -> tuple[PyTree, Run]:
     """The method's first state in the run's phase, and the run with no step taken."""
     state, x, record, search, status = program.begin(run.phase, run.search)
     records, zero = jnp.broadcast_to(record, run.records.shape), jnp.zeros_like(run.k)
-    return state, Run(run.phase, zero, search, x, records, jnp.ones_like(run.changes), status, zero)
+    own = for_each_item((search, x, records, jnp.ones_like(run.changes), status, zero), run.x)
+    return state, Run(run.phase, zero, *own)
 
 
 def advance(

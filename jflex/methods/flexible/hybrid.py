@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jflex.core.batching import anywhere, unless_alone
+from jflex.core.batching import anywhere, for_each_item, unless_alone
 from jflex.core.inputs import Shape
 from jflex.core.mesh import varying
 from jflex.core.numerics import eps, inner, join_parts, like, matmul, norm, split_parts, times
@@ -92,7 +92,8 @@ class Hybrid(Method):
             first_state(self.precondition, problem),
         )
         solved = process.V.broke_down(0) | (norm(r) <= target_of(problem))
-        return state, Iterate(problem.x0, first_lam(problem), norm(r), solved=solved)
+        start = Iterate(problem.x0, first_lam(problem), norm(r), solved=solved)
+        return for_each_item(state, problem.b), start
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
         synthesis, shape, storage = synthesis_of(problem), state.s.shape, state.Z.storage
