@@ -59,7 +59,7 @@ class Structure:
             for a volume, and `lam=None` corrects for that.
         dense: Whether A is made from a dense matrix. A small one may be solved directly.
         compiles_quickly: Whether a short first call matters more than the last bit of speed. For a
-            small x that is taken to hold anyway.
+            small x that is taken to hold anyway, unless A is one of those two kinds.
     """
 
     linearity: Callable[[], Linearity | None] = _unknown
