@@ -41,7 +41,7 @@ def in_simplest_form(
     A: Operator, b: Array, noise: NoiseModel | None, *, keep_shape: bool
 ) -> tuple[Operator, Array, NoiseModel | None]:
     """A without its idle wrappers, and b and the noise model in the shape that it then gives."""
-    A, old = simplest(A, not keep_shape and (noise is None or noise.pointwise)), b.shape
+    A, old = simplest(A, b.dtype, not keep_shape and (noise is None or noise.pointwise)), b.shape
     reshaped = jax.tree.map(lambda a: a.reshape(A.out_shape) if np.shape(a) == old else a, noise)
     return (A, b, noise) if A.out_shape == old else (A, b.reshape(A.out_shape), reshaped)
 

@@ -161,3 +161,21 @@ def test_any_operator_that_sees_nothing_says_so():
     with pytest.warns(UserWarning, match="coils"):
         A = jflex.Fourier(np.ones((4, 4)), coils=np.zeros((1, 4, 4)))
     assert "sees nothing" in solve(A, np.ones((1, 4, 4)), lam=1, max_steps=2).message
+
+
+class RealOnly(jflex.Operator):
+    in_shape = out_shape = (8,)
+
+    def __call__(self, x):
+        return jnp.fft.irfft(jnp.fft.rfft(x)[:4], 8)
+
+
+def test_a_factor_is_probed_only_as_the_solve_would_call_it():
+    M, options = random((8, 8)), {"prior": jflex.Lp(2), "lam": 0.1, "max_steps": 30}
+    smoothed = np.fft.irfft(np.fft.rfft(M, axis=0)[:4], 8, axis=0)
+    found = solve(RealOnly() @ as_operator(M), M[0], **options)
+    assert gap(found.x, solve(smoothed, M[0], **options).x) < 1e-6
+
+    C, real_part = random((8, 8), dtype=complex), as_operator(lambda x: x.real + 0j, in_shape=8)
+    found = solve(as_operator(C) @ real_part, C[0], **options)  # the identity, for a real x alone
+    assert not np.imag(found.x).any()
