@@ -1,1 +1,1 @@
-"""The one loop: running it, both of its gradients, progress, memory and sharding."""
+"""The one loop: its steps and phases, both of its gradients, and its progress bar."""
