@@ -154,7 +154,14 @@ class Objective:
         divided by AᴴA1, and the frame's edge is continued outwards."""
         A, x = self.problem.A, self.problem.x0
         if jax.eval_shape(lambda x: A.region_of_interest(x), x).shape == x.shape:
-            return self.A.adjoint(self.b)
+            back, in_x = self.A.adjoint(self.b), self.null is None and self.transform.is_identity()
+            if not in_x or (squares := A.gram_diagonal(jnp.ones_like(self.b.real))) is None:
+                return back
+            # A column in far larger units is damped, or Aᴴb would be all its own. The steps that
+            # took that back would cancel, and lose the precision of the stored A u.
+            usual = numerics.typical(jnp.where(squares > 0, squares, squares.mean()))
+            damping = jnp.where(squares > 100 * usual, divide(usual, squares), 1)
+            return times(jnp.broadcast_to(like(damping, back.real), back.shape), back)
         coverage = jnp.abs(A.adjoint(A(jnp.ones_like(x))))
         even = divide(A.adjoint(self.b), coverage + 0.01 * coverage.mean())
         whole = extend_from_frame(A.region_of_interest(even), x.shape)

@@ -93,7 +93,7 @@ def test_a_large_free_intercept_and_large_units_leave_the_slopes_alone(method):
     X -= X.mean(0)
     b = X @ (random(8, 1) * (np.arange(8) % 2)) + 0.1 * random(60, 2)
     prior, exact = Lp(1, scale=np.arange(9) > 0), lasso(X, b, 10)
-    for column, level in (1, 1e4), (1e6, 1):
+    for column, level in (1, 1e4), (1e5, 1), (1e6, 1), (1e8, 1):
         A = np.c_[np.full(60, column), X].astype("f4")
         x = solve(A, (b + level).astype("f4"), prior=prior, method=method, lam=10).x
         assert gap(x[1:], exact) < 0.003
