@@ -174,7 +174,7 @@ def test_deblur_uses_it_and_hands_it_over():
 def test_deblur_leaves_a_sharp_picture_sharp_and_says_so():
     image = cases.grey("camera", 128)
     solution = jflex.deblur(image)
-    assert gap(solution.x, jflex.deblur(image, np.ones((1, 1))).x) == 0
+    assert gap(solution.x, jflex.deblur(image, np.ones((1, 1), "f4")).x) == 0
     assert solution.message.startswith("The picture looks sharp")
 
 
