@@ -65,9 +65,6 @@ class Majorant(NamedTuple):
 
         return cls(objective, fit_weights, weights, lam, diagonal, precondition, lengths)
 
-    def weigh(self, residual: Array) -> Array:
-        return residual if self.fit_weights is None else times(self.fit_weights, residual)
-
     def root_weights(self) -> Array:
         weights = self.fit_weights
         return jnp.ones_like(self.lam) if weights is None else square_root(weights)

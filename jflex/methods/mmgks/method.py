@@ -92,7 +92,7 @@ class Majorising(Minimiser):
             lam, rule = choose_lam(problem, for_rule(objective, projection, probing, k), rule)
 
         # Minimise, and compress the subspace to the latest steps.
-        subspace = advance(majorant, subspace, projection, lam)
+        subspace = advance(majorant, subspace, projection, lam).renewed(objective, k)
         if probe is not None and probing is not None:
             probe = probe.advance(probing.basis, probing.solution(lam), probing.normal[1])
 

@@ -81,7 +81,8 @@ def project(
     settled_at = jnp.where(_is_rounding_noise(descent, lengths, grams), lam, -1)
     if objective.null is None:  # a large free coefficient does not blunt the others
         size *= numerics.plain_norm(jnp.where(majorant.weights > 0, basis[0].u, 0))
-    scales = 4 * eps(size) * size, grams.fit[:-1, :-1], majorant.weigh(b)
+    weighted = b if majorant.fit_weights is None else times(majorant.fit_weights, b)
+    scales = 4 * eps(size) * size, grams.fit[:-1, :-1], weighted
     return Projection(iterate, *scales, free, landing, basis, normal, standard, gap, settled_at)
 
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex.core.numerics import divide, inner, matmul, norm
-from jflex.methods.objective import Carried, combination
+from jflex.core.numerics import divide, inner, like, matmul, norm
+from jflex.methods.objective import Carried, Objective, combination
 
 _MOST_DRIFT = 300  # rounding units
+_RENEWAL = 100  # steps, after which the iterate's product is computed anew
 
 
 class Subspace(eqx.Module):
@@ -43,6 +44,14 @@ class Subspace(eqx.Module):
         steps = (step.over(norm(step.u)), *self.steps[:-1])
         steps = jax.tree.map(lambda part: jnp.where(fraction > 0, part, 0), steps)
         return type(self)(self.iterate.plus(fraction, step), steps, self.drift, self.latest)
+
+    def renewed(self, objective: Objective, k: Array) -> Self:
+        """Every so often, without the errors built up in A u, which could certify a wrong x."""
+        if objective.problem.max_steps <= _RENEWAL:
+            return self
+        u, Au, due = self.iterate.u, self.iterate.Au, (k + 1) % _RENEWAL == 0
+        Au = jax.lax.cond(due, lambda: like(objective.A(u), Au), lambda: Au)
+        return eqx.tree_at(lambda subspace: subspace.iterate.Au, self, Au)
 
 
 def _follow_drift(drift: Array, y: Array) -> tuple[Array, Array]:

@@ -74,7 +74,7 @@ class Function(Shaped):
         if self.backward is None:
             return super().adjoint(y)
         y = self._output(y)
-        if self._turns_complex(y):
+        if result_dtype(self, self.in_shape, real_dtype(y.dtype)).kind == "c":
             return _call(self.backward, y.astype(np.result_type(y.dtype, 1j)))
         return call_linear(self.backward, y)
 
@@ -82,6 +82,3 @@ class Function(Shaped):
         y = jax.ShapeDtypeStruct(self.out_shape, np.complex64)
         back = None if self.backward is None else jax.eval_shape(lambda y: self.adjoint(y), y)
         return "real input" if back is not None and back.dtype.kind != "c" else super().linearity()
-
-    def _turns_complex(self, y: Array) -> bool:
-        return result_dtype(self, self.in_shape, real_dtype(y.dtype)).kind == "c"
