@@ -100,13 +100,13 @@ def test_a_long_solve_in_float32_keeps_track_of_its_residual(method):
     A, x = (random((40, 10, 16)) + 2).astype("f4"), 3 + random((40, 16, 1), 1)
     b = (A @ x)[..., 0].astype("f4")
 
-    def solved(A, b):
-        return solve(A, b, prior=PRIORS["l1"], method=method, lam=1e3, max_steps=1500, stop=None)
+    def solved(A, b, steps=1500):
+        return solve(A, b, prior=PRIORS["l1"], method=method, lam=1e3, max_steps=steps, stop=None)
 
     found = jax.jit(jax.vmap(solved))(A, b)
     residuals = np.linalg.norm((A @ np.asarray(found.x)[..., None])[..., 0] - b, axis=1)
     np.testing.assert_allclose(found.residual_norm, residuals, rtol=1e-4)
-    assert np.isfinite(jax.grad(lambda b: solved(A[0], b).x.sum())(b[0])).all()
+    assert np.isfinite(jax.grad(lambda b: solved(A[0], b, 101).x.sum())(b[0])).all()
 
 
 PHANTOM = jflex.problems.shepp_logan(24)

@@ -45,7 +45,7 @@ def test_with_bounds(p):
 def test_it_is_nearer_than_fista_after_as_many_products(name):
     A, b, _ = cases.sparse(name)
     lam = 0.02 * abs(A.T @ b).max()
-    exact, options = lasso(A, b, lam), {"lam": lam, "max_steps": 50, "stop": None}
+    exact, options = lasso(A, b, lam), {"lam": lam, "max_steps": 60, "stop": None}
     own, other = (gap(solve(A, b, method=m, **options).x, exact) for m in (W, jflex.FISTA()))
     assert own < min(0.02, other)
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex.core.numerics import divide, inner, like, matmul, norm
+from jflex.core.numerics import divide, eps, inner, is_shorter, like, matmul, norm
 from jflex.methods.objective import Carried, Objective, combination
 
 _MOST_DRIFT = 300  # rounding units
-_RENEWAL = 100  # steps, after which the iterate's product is computed anew
+_RENEWAL = 100  # steps, after which the iterate's product is checked
 
 
 class Subspace(eqx.Module):
@@ -46,12 +46,17 @@ class Subspace(eqx.Module):
         return type(self)(self.iterate.plus(fraction, step), steps, self.drift, self.latest)
 
     def renewed(self, objective: Objective, k: Array) -> Self:
-        """Every so often, without the errors built up in A u, which could certify a wrong x."""
-        if objective.problem.max_steps <= _RENEWAL:
-            return self
-        u, Au, due = self.iterate.u, self.iterate.Au, (k + 1) % _RENEWAL == 0
-        Au = jax.lax.cond(due, lambda: like(objective.A(u), Au), lambda: Au)
-        return eqx.tree_at(lambda subspace: subspace.iterate.Au, self, Au)
+        """Every so often, a fresh start if A u has drifted, which could certify a wrong x. The
+        steps go too: they share its errors, and would magnify any difference from it."""
+
+        def checked() -> Self:
+            old, new = self.iterate, objective.carry(self.iterate.u)
+            sound = is_shorter(new.Au - old.Au, _MOST_DRIFT * eps(old.u) * norm(old.Au))
+            fresh = self.at(new, len(self.steps))
+            return jax.tree.map(lambda a, b: jnp.where(sound, a, like(b, a)), self, fresh)
+
+        long = objective.problem.max_steps > _RENEWAL
+        return jax.lax.cond((k + 1) % _RENEWAL == 0, checked, lambda: self) if long else self
 
 
 def _follow_drift(drift: Array, y: Array) -> tuple[Array, Array]:
