@@ -61,7 +61,8 @@ def _each(fn: Callable[[Array], PyTree], corners: Any) -> PyTree:
     """The results at these corners, stacked."""
     if under_transformation():
         return jax.lax.map(fn, corners)
-    pool = ThreadPoolExecutor(min(_cores(), _MOST_THREADS))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
     try:
         # XLA hardly spreads one solve over a CPU's cores, so there tiles run side by side. But a
         # context such as `jax.debug_nans()` holds in the caller's thread alone.
@@ -70,10 +71,6 @@ def _each(fn: Callable[[Array], PyTree], corners: Any) -> PyTree:
         return stacked(list(run(lambda corner: jax.device_get(fn(corner)), np.asarray(corners))))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _tile(frame: Frame, corner: Array, shape: Shape) -> Frame:

@@ -50,9 +50,8 @@ class Subspace(eqx.Module):
         steps go too: they share its errors, and would magnify any difference from it."""
 
         def checked() -> Self:
-            old, new = self.iterate, objective.carry(self.iterate.u)
-            sound = is_shorter(new.Au - old.Au, _MOST_DRIFT * eps(old.u) * norm(old.Au))
-            fresh = self.at(new, len(self.steps))
+            Au, fresh = self.iterate.Au, self.at(objective.carry(self.iterate.u), len(self.steps))
+            sound = is_shorter(fresh.iterate.Au - Au, _MOST_DRIFT * eps(Au) * norm(Au))
             return jax.tree.map(lambda a, b: jnp.where(sound, a, like(b, a)), self, fresh)
 
         long = objective.problem.max_steps > _RENEWAL
