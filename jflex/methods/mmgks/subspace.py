@@ -49,7 +49,7 @@ class Subspace(eqx.Module):
         """Every so often, a fresh start if A u has drifted, which could certify a wrong x. The
         steps go too: they share its errors, and would magnify any difference from it."""
 
-        def checked() -> Self:
+        def checked() -> "Subspace":
             Au, fresh = self.iterate.Au, self.at(objective.carry(self.iterate.u), len(self.steps))
             sound = is_shorter(fresh.iterate.Au - Au, _MOST_DRIFT * eps(Au) * norm(Au))
             return jax.tree.map(lambda a, b: jnp.where(sound, a, like(b, a)), self, fresh)
