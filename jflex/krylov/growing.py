@@ -39,7 +39,7 @@ class GrowingQR(eqx.Module):
     def solution(self, count: Array, matrix: Array, rhs: Array, lam: Array) -> Array:
         """The y for the first `count` columns, and an rhs that is zero after its first entry."""
         R, heads = lax.stop_gradient((self.basis.triangle(count), self.basis.rows[:, 0]))
-        used = (R != 0).any(axis=1)  # a column that depends on the earlier ones is left out
+        used = jnp.diagonal(R) != 0  # a column that depends on the earlier ones is left out
         data = first(count, heads.conj()) * rhs[0]
         triangle = lax.stop_gradient(_Triangle(R + jnp.diag(like(~used, R)), data, used))
         return Factored(matrix, rhs, jnp.zeros_like(heads), triangle).solution(lam)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex.core.numerics import abs2, divide, eps, inner, like, norm, normalise
+from jflex.core.numerics import abs2, divide, eps, inner, is_shorter, like, norm, normalise
 from jflex.loop.steps import keep_if_stopped
 from jflex.methods.base import Iterate
 from jflex.posing.problem import Problem
@@ -106,5 +106,5 @@ def _start(problem: Problem) -> Array:
     ones = jnp.full_like(problem.x0, norm(problem.b) > 0)
     direction, length = normalise(like(problem.A(ones), problem.b))
     fit = inner(direction, problem.b)
-    offset = norm(problem.b - fit * direction) < 0.1 * norm(problem.b)
+    offset = is_shorter(problem.b - fit * direction, 0.1 * norm(problem.b))
     return problem.x0 + jnp.where(offset, divide(fit, length), 0)

@@ -56,8 +56,8 @@ def folds_of(problem: Problem) -> Masks:
         kinds = [(scattered & ~bands, shown)]
         kinds.append((jnp.where(useful, bands, scattered), shown & (wider | ~useful)))
     live = True if problem.weights is None else (problem.weights > 0)[None, None]
-    held, beside = (jnp.stack(masks, axis=1) & live for masks in zip(*kinds, strict=True))
-    return jnp.stack([held, beside], axis=1)
+    masks = jnp.stack([kind[side] for side in (0, 1) for kind in kinds], axis=1) & live
+    return masks.reshape(folds, 2, len(kinds), *shape)
 
 
 def _banded_axes(problem: Problem) -> list[int]:

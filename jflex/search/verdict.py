@@ -56,7 +56,8 @@ def symptom_of(problem: Problem, x: Array) -> Array:
 def _median(sizes: Array, counted: Array) -> Array:
     stride = 2 * (sizes.size // (2 * _SAMPLE)) + 1
     sample = jnp.sort(jnp.where(counted, sizes, jnp.inf).ravel()[::stride])
-    return jnp.nan_to_num(sample[jnp.isfinite(sample).sum() // 2], posinf=0)
+    middle = like(jnp.isfinite(sample), sample).sum() // 2  # a sum of floats compiles faster
+    return jnp.nan_to_num(sample[middle.astype(jnp.int32)], posinf=0)
 
 
 def _shares(r: Array, tame: Array) -> tuple[Array, ...]:
