@@ -1,9 +1,11 @@
 import os
 from importlib.metadata import version
 
-# Compiling is most of the suite's time. These older code generators take a third as long.
+# Compiling is most of the suite's time. These older code generators take a third as long, and
+# splitting a program over threads only costs when each core already runs a test.
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 

@@ -108,6 +108,7 @@ def test_the_gradient_in_the_centre_alone_points_to_the_true_one():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_helix_gets_nearly_the_best_lam():
     geometry, truth = cases.cone_scans(32)["helix"], cases.ellipsoid_volume((32, 32, 32))
     b = jflex.problems.add_noise(cases.ellipsoid_views(geometry).astype("f4"), 0.05)[0]
@@ -119,6 +120,7 @@ def test_a_helix_gets_nearly_the_best_lam():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_an_object_may_run_past_the_detector(monkeypatch):
     monkeypatch.setattr(cases, "ELLIPSOIDS", ((1, (0, 0, 0), (4, 0.8, 0.7)), *cases.ELLIPSOIDS[1:]))
     geometry = cases.cone_scans(32)["helix"] | {"shape": (40, 32, 32), "heights": 0}
