@@ -206,7 +206,7 @@ print(s.steps, s.history.error[-1], open("/proc/self/status").read().split("VmHW
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_a_megapixel_scan_fits_in_2_gb():
-    steps, error, kilobytes = map(float, run_python("-c", LARGE).split())
+    steps, error, kilobytes = map(float, run_python("-c", LARGE, XLA_FLAGS="").split())
     assert steps == 30 and error < 0.3 and 1024 * kilobytes < 2e9
 
 
@@ -221,5 +221,5 @@ print(s.history.error[-1], open("/proc/self/status").read().split("VmHWM:")[1].s
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_a_volume_fits_in_3_gb():
-    error, kilobytes = map(float, run_python("-c", VOLUME).split())
+    error, kilobytes = map(float, run_python("-c", VOLUME, XLA_FLAGS="").split())
     assert error < 0.3 and 1024 * kilobytes < 3e9

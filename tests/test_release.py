@@ -14,7 +14,9 @@ RELEASES = sorted(path.parent.name for path in REFERENCE.glob("*/program.py"))
 @pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
 def test_its_program_gives_the_stored_results(release):
-    assert "largest difference" in run_python(REFERENCE / release / "program.py", JAX_DISABLE_MOST_OPTIMIZATIONS="1")
+    assert "largest difference" in run_python(
+        REFERENCE / release / "program.py", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
+    )
 
 
 NAMES = [line.split() for line in (REFERENCE / "pickled_names.txt").read_text().splitlines()]
