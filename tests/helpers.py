@@ -16,6 +16,7 @@ import jflex
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
+QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # for programs that compile longer than they run
 
 
 def data_file(name):

@@ -4,7 +4,7 @@ import pickle
 
 import jax
 import pytest
-from helpers import REFERENCE, run_python
+from helpers import QUICKLY, REFERENCE, run_python
 
 import jflex
 
@@ -14,9 +14,7 @@ RELEASES = sorted(path.parent.name for path in REFERENCE.glob("*/program.py"))
 @pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
 def test_its_program_gives_the_stored_results(release):
-    assert "largest difference" in run_python(
-        REFERENCE / release / "program.py", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
-    )
+    assert "largest difference" in run_python(REFERENCE / release / "program.py", **QUICKLY)
 
 
 NAMES = [line.split() for line in (REFERENCE / "pickled_names.txt").read_text().splitlines()]

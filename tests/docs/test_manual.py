@@ -6,11 +6,10 @@ import re
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT, data_file, run_python
+from helpers import QUICKLY, ROOT, data_file, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # the examples compile for longer than they run
 
 
 def blocks(page):
