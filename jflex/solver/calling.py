@@ -49,7 +49,7 @@ def _run(solve: Callable[..., PyTree], static: dict[str, Any], *arguments: PyTre
 
 _run_compiled = eqx.filter_jit(_run)
 # XLA's older code generator compiles in a third less time, and its code is as fast for an x that
-# stays in the cache. For a large blur or a matrix it is a little slower, and for CT far slower.
+# stays in the cache. For a large blur it is a little slower, and for CT far slower.
 _SMALL = 2**14
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 _run_compiled_quickly = eqx.filter_jit(_run, compiler_options=_QUICKLY)  # type: ignore[call-overload]
@@ -58,8 +58,7 @@ _run_compiled_quickly = eqx.filter_jit(_run, compiler_options=_QUICKLY)  # type:
 def _may_hurry(A: Operator) -> bool:
     """Whether that generator suits A, and this is an XLA on which it has been measured."""
     structure, small = A.structure(), math.prod(A.in_shape) <= _SMALL
-    slower = structure.sums_along_rays or structure.dense
-    suits = structure.compiles_quickly or (small and not slower)
+    suits = structure.compiles_quickly or (small and not structure.sums_along_rays)
     return suits and jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.")
 
 

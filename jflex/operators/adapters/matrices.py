@@ -20,7 +20,8 @@ class Dense(ComplexLinear):
 
     def __call__(self, x: ArrayLike) -> Array:
         matrix, x = matched(self.matrix, self._input(x))
-        return matmul(matrix, x.ravel()).reshape(self.out_shape)
+        # Without the barrier, XLA computes a batch as X Aᵀ, and transposes A at each product.
+        return jax.lax.optimization_barrier(matmul(matrix, x.ravel())).reshape(self.out_shape)
 
     def adjoint(self, y: ArrayLike) -> Array:
         matrix, y = matched(self.matrix, self._output(y))
