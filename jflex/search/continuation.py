@@ -9,6 +9,7 @@ the validation error, plus a penalty for overfitting that `schedule.py` describe
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxtyping import Array
 
 from jflex.core.batching import anywhere, unless_alone
 from jflex.core.mesh import varying
-from jflex.core.numerics import divide, is_shorter, like, norm, normalise, square_root, times
+from jflex.core.numerics import divide, is_shorter, like, norm, square_root, times
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import data_as_image
 from jflex.posing.problem import Problem, at_stage, has_inverse, less_mean
@@ -61,7 +62,7 @@ class _Search(NamedTuple):
     curve: Curve
     best: Array  # each trial's x of the least score
     best_levels: Array
-    tried: Array  # whether each trial has one
+    race: Race | None  # of those against the rival's
     informative: Array  # whether λ ever changed the validation error
     level: Array  # the choice of the trials so far
     tolerance: Array
@@ -99,8 +100,9 @@ class Continuation(Trials):
         prediction = jnp.zeros_like(self.problem.b) if self.deviance else None
         stage = _Stage(count, zero, count, x, errors, prediction, no)
         best, levels = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
-        curve, tried = Curve.empty(errors[0]), jnp.zeros(self.trials, bool)
-        search = _Search(stage, curve, best, levels, tried, no, zero, zero + self.schedule.loosest)
+        race = self.rival and Race(*jnp.zeros((2, self.trials, 4), zero.dtype))
+        curve = Curve.empty(errors[0])
+        search = _Search(stage, curve, best, levels, race, no, zero, zero + self.schedule.loosest)
         known = self.known
         return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
 
@@ -110,16 +112,10 @@ class Continuation(Trials):
         lam = lam if self.known is None else jnp.where(self.known < 0, lam, self.known)
         return Validated(lam, search.tolerance)
 
-    def race(self, search: _Search) -> Race:
-        """The trials so far, against the rival's."""
-        assert self.rival is not None
-        own, b = lax.stop_gradient((self.entry(search.best), self.problem.b))
-        return Race(own, self.rival, search.tried, self.folds[:, 0, 0], normalise(b)[0])
-
     def skips(self, phase: Array, search: _Search) -> Array | None:
-        if self.rival is None:
+        if search.race is None:
             return None
-        race, last = self.race(search), phase == self.trials
+        race, last = search.race, phase == self.trials
         return (phase > 0) & ~jnp.where(last, race.minimiser_wins(), race.minimiser_contends())
 
     def posed(self, phase: Any, search: _Search) -> Problem:
@@ -211,13 +207,16 @@ class Continuation(Trials):
             curve=curve._replace(stages=jnp.where(again, 0, curve.stages)),
             best=self.in_place_of(phase, improved, x, search.best),
             best_levels=self.in_place_of(phase, improved, stage.level, search.best_levels),
-            tried=self.in_place_of(phase, improved, jnp.array(True), search.tried),
             informative=search.informative | ((stage.number >= 0) & (validation[0] != 0)),
             tolerance=jnp.clip(tolerance, _TIGHTEST, self.schedule.loosest),
         )
-        if self.rival is not None:
-            over |= (stage.number >= 0) & ~self.race(search).minimiser_contends()
-        return search, over
+        if self.rival is None:
+            return search, over
+        rival, held = jax.tree.map(lambda rows: rows[phase], (self.rival, self.folds[:, 0, 0]))
+        own, b = self.entry(x, prediction), divide(self.problem.b, self.scale)
+        latest = lax.stop_gradient(Race.between(own, rival, held, b))
+        race = jax.tree.map(partial(self.in_place_of, phase, improved), latest, search.race)
+        return search._replace(race=race), over | (~probing & ~race.minimiser_contends())
 
     def _score_change(
         self, search: _Search, errors: Array, validation: Array, training: Array, octaves: Array

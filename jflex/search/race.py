@@ -6,12 +6,13 @@ hides the damage. So a better prediction counts only if A shows how the two diff
 minimiser is much the sparser.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex.core.numerics import divide, like, norm, square_root
+from jflex.core.numerics import divide, norm
 
 # The hybrid's ℓ1 norm over the minimiser's. Spreading a spike out sets it ringing, which adds a
 # third or more to that norm. A compact object rings only at its edges.
@@ -25,39 +26,37 @@ _VISIBLE = 0.5
 
 
 class Entry(NamedTuple):
-    """What a method's trials found. The arrays have a row for each trial."""
+    """What a trial found."""
 
     coefficients: Array  # of the x with the least score
     predictions: Array  # from that x, over ‖b‖
 
 
-class Race:
-    """The two entries, on the trials that the minimiser has `tried`. `held` marks each trial's
-    validation data, and `b` has norm 1."""
+class Race(NamedTuple):
+    """How the minimiser's entry compares with the hybrid's. Stacked, it has a row for each trial,
+    which is zero until the minimiser has an entry."""
 
-    def __init__(
-        self, minimiser: Entry, hybrid: Entry, tried: Array, held: Array, b: Array
-    ) -> None:
-        def where_tried(rows: Array) -> Array:
-            return jnp.where(tried.reshape(-1, *[1] * (rows.ndim - 1)), rows, jnp.zeros_like(rows))
+    norms: Array  # of the coefficients and the predictions, each followed by its gap to the other's
+    sums: Array  # the two ℓ1 norms; the minimiser's lead on the held-out data, and its square
 
-        self.held, both = where_tried(held), (minimiser, hybrid)
-        self.b = jnp.where(self.held, b[None], 0)
-        self.coefficients = [where_tried(entry.coefficients) for entry in both]
-        self.predictions = [jnp.where(self.held, entry.predictions, 0) for entry in both]
+    @classmethod
+    def between(cls, minimiser: Entry, hybrid: Entry, held: Array, b: Array) -> Self:
+        """For one trial, whose validation data `held` marks. `b` has norm 1."""
+        (own, predicted), (other, rival) = minimiser, hybrid
+        predicted, rival, b = (jnp.where(held, values, 0) for values in (predicted, rival, b))
+        lead = jnp.abs(b - rival) - jnp.abs(b - predicted)
+        norms = map(norm, (own, own - other, predicted, predicted - rival))
+        terms = jnp.abs(own), jnp.abs(other), lead, lead**2
+        return cls(jnp.stack([*norms]), jnp.stack([term.sum() for term in terms]))
 
     def minimiser_contends(self) -> Array:
         """Whether a better prediction would count. A lower λ will not bring that back."""
-        (own, other), (predicted, rival) = self.coefficients, self.predictions
-        distance = divide(norm(own - other), norm(own))
-        sparser = jnp.abs(other).sum() > _SPARSER * jnp.abs(own).sum()
-        visible = norm(predicted - rival) > _VISIBLE * distance * norm(predicted)
-        return visible | (sparser & (distance > _APART))
+        size, apart, predicted, seen = jax.vmap(norm, 1)(self.norms)
+        distance, (own, other, *_) = divide(apart, size), self.sums.sum(axis=0)
+        visible = seen > _VISIBLE * distance * predicted
+        return visible | ((other > _SPARSER * own) & (distance > _APART))
 
     def minimiser_wins(self) -> Array:
         """Whether it also misses the held-out data by less, by more than a standard error."""
-        own, other = (jnp.abs(self.b - predicted) for predicted in self.predictions)
-        lead, count = other - own, like(self.held, own).sum()
-        mean = divide(lead.sum(), count)
-        scatter = norm(jnp.where(self.held, lead - mean, 0))
-        return self.minimiser_contends() & (mean * square_root(count * (count - 1)) > scatter)
+        *_, lead, squares = self.sums.sum(axis=0)
+        return self.minimiser_contends() & (lead > jnp.sqrt(squares))  # Student's t > 1, rearranged

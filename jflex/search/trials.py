@@ -4,7 +4,6 @@ import abc
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -33,10 +32,9 @@ class Trials(Phases, abc.ABC):
     def rule(self, searching: Array, search: PyTree) -> Rule:
         """The rule for λ: that of a trial if `searching`, and else the one that they chose."""
 
-    def entry(self, favourites: Array) -> Entry:
-        """What each trial's x of the least score brings to a race."""
-        predictions = divide(jax.vmap(self.predicted)(favourites), self.scale)
-        return Entry(jax.vmap(lambda x: self.problem.transform(x))(favourites), predictions)
+    def entry(self, x: Array, prediction: Array) -> Entry:
+        """What x brings to a race."""
+        return Entry(self.problem.transform(x), divide(prediction, self.scale))
 
     def posed(self, phase: Any, search: PyTree) -> Problem:
         searching = jnp.asarray(phase < self.trials)

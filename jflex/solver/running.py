@@ -21,10 +21,9 @@ from jflex.posing.problem import Problem, at_stage
 from jflex.priors.lp import Lp
 from jflex.rules.stopping import StoppingRule
 from jflex.search.chosen import SHORT, verdict_on
-from jflex.search.continuation import Continuation
-from jflex.search.early_stopping import EarlyStopping
 from jflex.search.held_out import Validation
 from jflex.search.race import Entry
+from jflex.search.trials import Trials
 
 
 class Outcome(NamedTuple):
@@ -51,10 +50,11 @@ class Runner(NamedTuple):
     def race(self, hybrid: Method, minimiser: Method) -> Outcome:
         """The outcome of the method whose trials predict the held-out data better. The minimiser
         costs more, so it runs second, and gives up once it has lost."""
-        first, trials, search = self._run(hybrid, None)
-        entry = held_constant(cast(EarlyStopping, trials).entry(search.best))
-        second, trials, search = self._run(minimiser, entry)
-        wins = cast(Continuation, trials).race(search).minimiser_wins()
+        first, phases, search = self._run(hybrid, None)
+        trials = cast(Trials, phases)
+        entries = jax.vmap(lambda x: trials.entry(x, trials.predicted(x)))(search.best)
+        second, _, found = self._run(minimiser, held_constant(entries))
+        wins = found.race.minimiser_wins()
         return jax.tree.map(functools.partial(jnp.where, wins), second, first)
 
     def finished(self, outcome: Outcome) -> Outcome:
