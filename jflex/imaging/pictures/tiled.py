@@ -62,10 +62,11 @@ def _each(fn: Callable[[Array], PyTree], corners: Any) -> PyTree:
     if under_transformation():
         return jax.lax.map(fn, corners)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
+    precision = jax.enable_x64(jax.enable_x64.value)  # each thread keeps the caller's for life
+    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS), initializer=precision.__enter__)
     try:
-        # XLA hardly spreads one solve over a CPU's cores, so there tiles run side by side. But a
-        # context such as `jax.debug_nans()` holds in the caller's thread alone.
+        # XLA hardly spreads one solve over a CPU's cores, so there tiles run side by side. But
+        # other contexts, such as `jax.debug_nans()`, hold in the caller's thread alone.
         alike = pool.submit(lambda: jax.config.values).result() == jax.config.values
         run = pool.map if alike and jax.default_backend() == "cpu" else map
         return stacked(list(run(lambda corner: jax.device_get(fn(corner)), np.asarray(corners))))

@@ -147,6 +147,16 @@ def test_tiles_give_what_the_whole_would(seed):
     assert gap(own.x, sharp) < 1.15 * gap(whole.x, sharp)
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_tiles_run_side_by_side_in_the_caller_s_precision(x64):
+    def seen(corner):
+        return np.array([jax.enable_x64.value == x64, threading.get_ident() != caller])
+
+    caller = threading.get_ident()
+    with jax.enable_x64(x64):
+        assert each_tile(seen, np.zeros((4, 2), int)).all()
+
+
 def test_tiles_keep_the_caller_s_contexts_and_leave_other_platforms_alone(monkeypatch):
     def seen(corner):
         return np.array([jax.debug_nans.value, threading.get_ident() == caller])
