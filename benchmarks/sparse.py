@@ -76,14 +76,21 @@ def right_hand_sides(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def batches() -> None:
-    def rows() -> Rows:
-        for name in cases.SPARSE:
-            A, data = right_hand_sides(name)
-            together = functools.partial(jax.jit(jax.vmap(default, (None, 0))), A, data)
-            looped = seconds(lambda A=A, data=data: [lasso_cv(A, b) for b in data])
-            yield name, *compared([*race(together, rounds=3), looped])
+    """A loop may take minutes, so it runs once, and the whole batch takes turns with its eighths."""
 
-    table(("64 right-hand sides", "`vmap` of jflex", "a loop of `LassoCV`", "ratio"), rows())
+    def row(name: str) -> tuple[str, ...]:
+        A, data = right_hand_sides(name)
+        together = functools.partial(jax.jit(jax.vmap(default, (None, 0))), A, data)
+        seconds(together), lasso_cv(A, data[0])  # so that both are warm
+        turns = [
+            (seconds(together), seconds(lambda part=part: [lasso_cv(A, b) for b in part]))
+            for part in np.split(data, 8)
+        ]
+        own, eighth = np.mean(turns, axis=0)
+        return name, *compared([own, 8 * eighth])
+
+    rows = map(row, cases.SPARSE)
+    table(("64 right-hand sides", "`vmap` of jflex", "a loop of `LassoCV`", "ratio"), rows)
 
 
 def against_a_loop(one: Callable[[Any], Any], items: np.ndarray) -> tuple[str, ...]:
