@@ -76,7 +76,7 @@ def right_hand_sides(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def batches() -> None:
-    """A loop may take minutes, so it runs once, and the whole batch takes turns with its eighths."""
+    """A loop may take minutes, so it runs once, in eighths that take turns with the batch."""
 
     def row(name: str) -> tuple[str, ...]:
         A, data = right_hand_sides(name)
