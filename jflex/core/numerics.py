@@ -17,7 +17,7 @@ from jflex.core.mesh import Devices, varying
 Values = TypeVar("Values", Array, np.ndarray)
 
 MEDIAN_DEVIATION = 0.6745  # the median of |e| for Gaussian noise e of standard deviation 1
-_FEW = 256  # entries, whose norm one plain loop sums accurately, in a fifth of the kernels
+_FEW = 512  # entries, whose norm one plain loop sums accurately, in a fifth of the kernels
 
 
 def eps(x: Array) -> float:
