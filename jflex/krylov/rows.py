@@ -85,7 +85,8 @@ def add_outer(rows: Rows, count: Array, *pairs: tuple[Coefficients, Vector]) -> 
     """Add cᵢ w to each of the first `count` rows, for every pair (c, w), in place."""
 
     def add_row(i: Array, rows: Rows) -> Rows:
-        return put_row(rows, i, entry(rows, i) + sum_of(entry(c, i) * w for c, w in pairs))
+        row = entry(rows, i)[None]  # with both axes, or XLA copies it out before adding
+        return put_row(rows, i, row + sum_of(entry(c, i) * w for c, w in pairs))
 
     return lax.fori_loop(0, count, add_row, rows)
 
