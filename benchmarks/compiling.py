@@ -20,7 +20,7 @@ import numpy as np
 
 import jflex
 
-ROUNDS = 3
+ROUNDS = 7
 
 
 def jobs() -> dict[str, tuple[Callable[[Any], Any], Any]]:
