@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, PyTree
 
-from jflex.core.batching import anywhere, put_row
+from jflex.core.batching import anywhere, for_each_item, put_row
 from jflex.core.mesh import varying
 from jflex.core.numerics import dots, matmul, norm, sum_of
 
@@ -86,7 +86,7 @@ def add_outer(rows: Rows, count: Array, *pairs: tuple[Coefficients, Vector]) -> 
 
     def add_row(i: Array, rows: Rows) -> Rows:
         row = entry(rows, i)[None]  # with both axes, or XLA copies it out before adding
-        return put_row(rows, i, row + sum_of(entry(c, i) * w for c, w in pairs))
+        return put_row(rows, i, row + sum_of(entry(c, i) * w[None] for c, w in pairs))
 
     return lax.fori_loop(0, count, add_row, rows)
 
@@ -127,8 +127,8 @@ def orthogonalise(rows: Rows, count: Array, w: Vector) -> tuple[Vector, Coeffici
         left = norm(w)
         return w, h, left, sweeps + 1, anywhere(norm(h - early) > left) & (sweeps < 2)
 
-    zero = jnp.zeros((), w.real.dtype)
-    start = varying((w, jnp.zeros(len(rows), w.dtype), zero, jnp.array(0), jnp.array(True)))
+    zeros = for_each_item((jnp.zeros(len(rows), w.dtype), jnp.zeros((), w.real.dtype)), w)
+    start = varying((w, *zeros, jnp.array(0), jnp.array(True)))
     return lax.while_loop(lambda carry: carry[-1], sweep, start)[:3]
 
 

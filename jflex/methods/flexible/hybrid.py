@@ -79,9 +79,10 @@ class Hybrid(Method):
         y, reference = jnp.zeros(capacity, flat.dtype), None
         if (wanted := reference_of(problem)) is not None:
             reference = _Reference(Basis.empty(capacity, _flatten(problem, wanted), storage), y)
+        rows = memory or capacity + 1  # with a spare row Z has V's shape, and shares its kernels
         state = _State(
             process,
-            (Basis if self.orthonormal else Stack).empty(capacity, flat, storage),
+            (Basis if self.orthonormal else Stack).empty(rows, flat, storage),
             y,
             s,
             GrowingQR.empty(capacity, flat.dtype, storage),
@@ -110,7 +111,7 @@ class Hybrid(Method):
 
         state = state._replace(process=process, reference=reference)
         qr, searching, (y, lam, residual_norm, rule) = self._regularise(problem, state, k)
-        Z, correction = Z.combine(j + 1, y)
+        Z, correction = Z.combine(j + 1, jnp.pad(y, (0, len(Z.rows) - len(y))))
         s = _restore(problem, correction, shape)
         s = s + problem.transform(problem.x0) if problem.warm_start else s
 
@@ -218,9 +219,9 @@ class Hybrid(Method):
 
     def decomposition(self, problem: Problem, state: _State, steps: Array) -> Decomposition:
         process, count = state.process, state.Z.storage.column(steps - 1) + 1
-        Z, M, R = state.Z.columns(count), _fit(process, count + 1)[0], None
+        Z, M, R = state.Z.columns(count)[:, : len(state.y)], _fit(process, count + 1)[0], None
         if self.orthonormal:
-            R = cast(Basis, state.Z).triangle(count)
+            R = cast(Basis, state.Z).triangle(count)[: len(state.y), : len(state.y)]
             Z, M = matmul(Z, R), matmul(M, R)
 
         def in_x_space(fn: Product, columns: Array) -> Array:
