@@ -1,86 +1,98 @@
-"""How `lam=None` compares with the best λ, or the best step, found with the truth.
+"""How `lam=None` compares with the best λ, which is found with the truth.
 
-python benchmarks/automatic.py [errors] [cost] [--draw 1] [--methods FLSQR]
+python benchmarks/automatic.py [errors] [cost] [--seed 1] [--kinds Blur CT] [--keep FOLDER]
+
+Most of the time goes on finding the best λ. `--keep` stores its errors for later runs on that seed.
 """
 
 import argparse
-from collections import defaultdict
+import json
+from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from automatic_set import DRAWS, Trial, trials
-from common import race, table
+from automatic_set import KINDS, Trial, trials
+from common import error_of, race, table
 
 import jflex
 from jflex import problems
+
+SILENT = jflex.Status.CONVERGED, jflex.Status.MAX_STEPS  # these do not warn of a bad x
 
 
 class Result(NamedTuple):
     ratio: float  # of the error to the best
     name: str
-    converged: bool
-    drift: float  # how much twice the steps change the error
-    poor_fit: bool
+    warned: bool
 
 
-def least_error(trial: Trial, lam: float) -> float:
-    """The error of 200 steps at the best fixed λ, on a grid of half octaves that starts at this."""
+def least_error(trial: Trial) -> float:
+    """The minimiser's error at the best λ. The scan owes nothing to the search that it judges: it
+    comes down from a λ that leaves nothing of x, and then narrows in to a quarter of an octave."""
+    sparse = not trial.options
+    options = trial.options | {"method": jflex.FLSQR(hybrid="W") if sparse else None}
+    top = 8 * float(abs(trial.A.adjoint(trial.b)).max())
+    errors, starts = {}, {}
 
-    def error(lam: float) -> float:
-        options = {"method": jflex.MMGKS(), "max_steps": 200, "x_true": trial.x} | trial.options
-        return float(jflex.solve(trial.A, trial.b, lam=lam, **options).history.error[-1])
+    def attempt(level: float, start: jax.Array) -> None:
+        lam = top * 2.0**level
+        x = jflex.solve(trial.A, trial.b, lam=lam, x0=start, max_steps=300, **options).x
+        errors[level], starts[level] = error_of(trial.A.region_of_interest(x), trial.x), x
 
-    least = error(lam)
-    for factor in (2**0.5, 2**-0.5):
-        misses, value = 0, lam
-        while misses < 2:
-            found = error(value := value * factor)
-            misses, least = (0 if found < 0.999 * least else misses + 1), min(least, found)
-    return least
+    start = 0 * trial.A.adjoint(trial.b)
+    for level in range(0, -30, -2):
+        attempt(level, start)
+        start = starts[level]
+        if errors[level] > 1.3 * min(errors.values()):
+            break
+    for stride in 1, 1 / 2, 1 / 4:
+        best = min(errors, key=errors.__getitem__)
+        for level in best + stride, best - stride:
+            attempt(level, starts[best])
+    return min(errors.values())
 
 
-def judged(trial: Trial, method: jflex.Method) -> Result:
-    options = trial.options if method.minimises else {"prior": trial.sparse}
-    options = options | {"method": method, "x_true": trial.x}
-    solution = jflex.solve(trial.A, trial.b, **options)
-    error, steps = float(solution.history.error[-1]), int(solution.steps)
-    if method.minimises:
-        best = least_error(trial, float(solution.lam))
+def judged(seed: int, kind: str, keep: Path | None) -> Iterator[Result]:
+    file = keep and keep / f"{seed} {kind}.json"
+    if file and file.exists():
+        least = json.loads(file.read_text())
     else:
-        best = float(jflex.solve(trial.A, trial.b, lam=0, stop=None, **options).history.error.min())
-    longer = jflex.solve(trial.A, trial.b, stop=None, max_steps=200, **options)
-    drift = abs(float(longer.history.error[2 * steps - 1]) / error - 1)
-    ended = (
-        solution.status == status for status in (jflex.Status.CONVERGED, jflex.Status.POOR_FIT)
-    )
-    return Result(error / best, trial.name, bool(next(ended)), drift, bool(next(ended)))
+        least = [least_error(trial) for trial in trials(seed, kind)]
+    if file:
+        file.parent.mkdir(exist_ok=True)
+        file.write_text(json.dumps(least))
+    for trial, best in zip(trials(seed, kind), least, strict=True):
+        solution = jflex.solve(trial.A, trial.b, **trial.options)
+        error = error_of(trial.A.region_of_interest(solution.x), trial.x)
+        yield Result(error / best, trial.name, int(solution.status) not in SILENT)
 
 
-def errors(draw: int, methods: list[str]) -> None:
-    results, last = defaultdict(list), None
-    for trial in trials(draw):
-        if trial.family != last:
+def errors(seed: int, kinds: list[str], keep: Path | None) -> None:
+    def row(kind: str, found: list[Result]) -> tuple[object, ...]:
+        ratios, warned = np.array([(result.ratio, result.warned) for result in found]).T
+        counts = np.sum([ratios <= 1.25, warned > 0, ~(ratios <= 2) & (warned == 0)], axis=1)
+        worst = max(found)
+        return (
+            kind,
+            len(found),
+            f"{np.median(ratios):.2f}",
+            *counts,
+            f"{worst.ratio:.2f}: {worst.name}",
+        )
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        every = []
+        for kind in kinds:
+            every += (found := [*judged(seed, kind, keep)])
+            yield row(kind, found)
             jax.clear_caches()
-        last = trial.family
-        for method in (getattr(jflex, name)() for name in methods):
-            if trial.sparse is None and not method.minimises:
-                continue
-            result = judged(trial, method)
-            for family in (trial.family, "**all**"):
-                results[type(method).__name__, family].append(result)
+        yield row("**All**", every)
 
-    def row(found: list[Result]) -> tuple[object, ...]:
-        ratios, worst = np.array([result.ratio for result in found]), max(found)
-        counts = [
-            np.sum(ratios <= 1.25),
-            *np.sum([(r.converged, r.drift < 0.03, r.poor_fit) for r in found], 0),
-        ]
-        return len(found), f"{np.median(ratios):.2f}", *counts, f"{worst.ratio:.2f}: {worst.name}"
-
-    header = "method", "problems", "trials", "median", "within 1.25", "converged", "settled"
-    order = sorted(results, key=lambda key: (key[0] != "MMGKS", key[1] == "**all**"))
-    table((*header, "poor fit", "worst"), ((*key, *row(results[key])) for key in order))
+    table(
+        ("kind", "problems", "median", "within 1.25", "warned", "over 2, unwarned", "worst"), rows()
+    )
 
 
 def cost() -> None:
@@ -104,10 +116,11 @@ def cost() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*", default=["errors", "cost"])
-    parser.add_argument("--draw", type=int, choices=DRAWS, default=3)
-    parser.add_argument("--methods", nargs="+", default=["MMGKS", "FLSQR"])
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    parser.add_argument("--keep", type=Path)
     arguments = parser.parse_args()
     if "errors" in arguments.sections:
-        errors(arguments.draw, arguments.methods)
+        errors(arguments.seed, arguments.kinds, arguments.keep)
     if "cost" in arguments.sections:
         cost()

@@ -12,14 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 import scipy.signal
-from automatic_set import DRAWS, picture
+from automatic_set import grey
 from PIL import Image
-from skimage.transform import iradon, radon
+from skimage.transform import iradon, radon, resize_local_mean
 
 import jflex
 from jflex import problems
 
 _REACH = 15  # of every PSF, so that all share a compiled solve
+
+DRAWS = {
+    1: {"size": 96, "images": ("camera", "astronaut", "coins", "brick", "chelsea", "phantom")},
+    2: {"size": 112, "images": ("coffee", "rocket", "moon", "text", "gravel", "spacecraft")},
+    3: {"size": 80, "images": ("page", "clock", "grass", "cell", "immunohistochemistry", "horse")},
+}
 
 
 class Case(NamedTuple):
@@ -29,6 +35,12 @@ class Case(NamedTuple):
     solve: Callable[[], jflex.Solution]
     naive: np.ndarray  # the input, filtered backprojection or zero filling
     truth: np.ndarray
+
+
+def picture(name: str, size: int) -> np.ndarray:
+    """A grey square, averaged down from a larger one."""
+    side = min((image := grey(name)).shape)
+    return resize_local_mean(image[:side, :side], (size, size))
 
 
 def cases(draw: int) -> Iterator[Case]:

@@ -6,7 +6,7 @@ Public is what `__all__` lists here, in `jflex.problems` and in `jflex.plot`. Al
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from jflex.core.solution import Decomposition, History, Solution, Status
+from jflex.core.solution import Decomposition, History, Scores, Solution, Status
 from jflex.imaging.deblur import deblur
 from jflex.imaging.psfs.bead import psf_from_bead
 from jflex.imaging.psfs.blind import estimate_psf
@@ -89,6 +89,7 @@ __all__ = [
     "Projected",
     "Reweighted",
     "Rule",
+    "Scores",
     "Secant",
     "SmallChange",
     "SmallResidual",

@@ -4,7 +4,8 @@ Each function returns its figure and shows nothing, so it works in scripts and n
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import astuple
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +18,7 @@ try:
 except ImportError as error:
     raise ImportError("jflex.plot needs matplotlib. Install it: pip install matplotlib.") from error
 
-__all__ = ["basis", "convergence", "reconstructions"]
+__all__ = ["basis", "convergence", "reconstructions", "scores"]
 
 _LABELS = {
     "error": "relative error",
@@ -92,9 +93,24 @@ def convergence(
         ax.plot(stop, values[stop - 1], "o", color=line.get_color())
     ax.set(xlabel="step", ylabel=_LABELS[quantity])
     ax.legend()
-    figure = ax.get_figure(root=True)
-    assert isinstance(figure, Figure)
-    return figure
+    return cast(Figure, ax.get_figure(root=True))
+
+
+def scores(solution: jflex.Solution, *, ax: Axes | None = None) -> Figure:
+    """The validation curve of a solve with `keep_scores=True`, with a line at the λ that it used.
+    A batch has a curve for each item. For the paper's hybrids it runs over the steps."""
+    if solution.scores is None:
+        raise ValueError("solution has no scores. Pass keep_scores=True to solve.")
+    ax = ax or plt.subplots(figsize=(5.5, 3.5), layout="constrained")[1]
+    lam, error = (np.reshape(a, (-1, a.shape[-1])).T for a in astuple(solution.scores))
+    if lam.any():
+        ax.loglog(*(a[:, lam.any(axis=0)] for a in (lam, error)))
+    else:
+        ax.loglog(np.arange(1, len(error) + 1), error)
+    for chosen in np.unique(solution.lam if lam.any() else solution.steps):
+        ax.axvline(chosen, color="gray", linestyle=":")
+    ax.set(xlabel="λ" if lam.any() else "step", ylabel="held-out error over its least")
+    return cast(Figure, ax.get_figure(root=True))
 
 
 def basis(solutions: Mapping[str, jflex.Solution], steps: Sequence[int]) -> Figure:

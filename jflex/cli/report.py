@@ -83,6 +83,8 @@ def verdict(work: Restoration) -> str:
         cause = "the blur may vary across it" if work.psfs is None else "the PSF may be wrong"
         other = "--no-srgb" if work.picture.srgb else "--srgb"
         return f"POOR FIT{where}, so do not trust it: {cause}, or it may need {other}"
+    if jflex.Status.UNDECIDED in work.statuses:
+        return "UNDECIDED: neighbouring pixels may share their noise, so lam is a guess. Try --lam"
     return "not fully converged" if jflex.Status.MAX_STEPS in work.statuses else "good fit"
 
 

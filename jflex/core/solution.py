@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
             regularised.
         POOR_FIT: The model does not explain the data, by enough that x is not to be trusted. Only
             `lam=None` and `HeldOut` look for this.
+        UNDECIDED: Held-out data were predicted better at each smaller λ, so λ is a guess.
     """
 
     CONVERGED = 0
@@ -34,6 +35,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     NOISE_TOO_SMALL = 4
     POOR_FIT = 5
+    UNDECIDED = 6
 
 
 # These are ASCII, so that any console can print them.
@@ -56,6 +58,11 @@ _MESSAGES = {
     Status.POOR_FIT: (
         "The model does not explain the data, so x is not to be trusted. What is left after "
         "{steps} is not like noise, and it is large or has set x ringing."
+    ),
+    Status.UNDECIDED: (
+        "Held-out data found no best lam, since their error never rose as it fell. So the lam of "
+        "these {steps} is a guess. Neighbouring data may share their noise, or there may be none. "
+        "Pass a number for lam, or lam=jflex.Discrepancy(noise_norm). keep_scores=True shows why."
     ),
 }
 _NOTHING_SEEN = (
@@ -133,6 +140,19 @@ class Decomposition(eqx.Module):
     R: Array | None = None
 
 
+class Scores(eqx.Module):
+    """How well each λ that was tried predicted the held-out data. The last entry repeats.
+
+    Attributes:
+        lam: From the largest down, before `HeldOut`'s `safety`. Hybrids "I" and "R" try steps and
+            not values of λ, so for them it is zero, and entry k belongs to step k + 1.
+        error: The validation error with its penalty for overfitting, over the least of them.
+    """
+
+    lam: Array
+    error: Array
+
+
 class Solution(eqx.Module):
     """The result of `solve`. It is a pytree, and under `vmap` each field gains the batch axis.
 
@@ -145,6 +165,7 @@ class Solution(eqx.Module):
         history: A `History`.
         basis: A `Decomposition` if `keep_basis` was set, else None.
         psf: The PSF that `deblur` estimated, if it was given none; else None.
+        scores: `Scores` if `keep_scores` was set, else None.
     """
 
     x: Array
@@ -156,9 +177,10 @@ class Solution(eqx.Module):
     basis: Decomposition | None
     _advice: Advice = eqx.field(static=True, default=Advice(), repr=False)
     psf: Array | None = None
+    scores: Scores | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_advice": Advice(), "psf": None} | state)
+        self.__dict__.update({"_advice": Advice(), "psf": None, "scores": None} | state)
 
     @property
     def message(self) -> str:

@@ -46,6 +46,10 @@ class Phases:
         """
         return search, jnp.array(True)
 
+    def is_undecided(self, search: PyTree) -> Array:
+        """Whether the trials found no best λ."""
+        return jnp.array(False)
+
     def concluded(self, search: PyTree) -> Problem:
         """The problem of the last phase, with the rule that the trials chose."""
         return self.problem

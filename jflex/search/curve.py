@@ -1,6 +1,8 @@
-"""The validation score as a function of λ, pooled over the folds.
+"""The validation and training errors as functions of λ, and the λ that they choose.
 
-Trials stop at different levels of λ, so each one's scores are interpolated onto one grid.
+λ is handled as its level, log₂(λ / unit). A row describes one level: the logs of the validation and
+training errors, of which only differences matter, and how alike neighbouring residuals are. Trials
+stop at different levels, so their rows are interpolated onto one grid, on which they are pooled.
 """
 
 from typing import NamedTuple, Self
@@ -10,97 +12,102 @@ import numpy as np
 from jaxtyping import Array
 
 from jflex.core.numerics import divide, like
+from jflex.search.tuning import TUNING
 
 # λ stays on this grid, so a small change of b leaves it alone, and a derivative takes it as fixed.
-_LEVELS = np.arange(4, -36, -1 / 8)
-# The score's standard error, as a multiple of `chance`. For the log of the mean of n absolute
-# errors it is 0.75 / √n.
-_STANDARD_ERROR = 2.5
+LEVELS = np.arange(4, -36, -1 / 8)
+
+
+def score_of(rows: Array, price: Array | float = TUNING.price) -> Array:
+    """The log of the validation error, plus a penalty for overfitting."""
+    return rows[..., 0] - price * rows[..., 1]
+
+
+def price_for(likeness: Array) -> Array:
+    """Fitting noise that neighbours share lowers the validation error too, so it costs more."""
+    return jnp.clip(TUNING.price + TUNING.shared * likeness, TUNING.price, TUNING.strict_price)
 
 
 class Curve(NamedTuple):
-    """Scores have a column for each kind of validation data. Only their differences matter."""
+    """One trial's rows so far."""
 
-    stages: Array  # how many this trial has scored
+    stages: Array  # how many it has scored
     levels: Array  # of the last three
-    scores: Array
-    least: Array
-    own: Array  # this trial's scores on the grid; past its ends, the nearest one repeats
-    covered: Array  # the part of the grid between its ends
-    total: Array  # the sums of those two over the trials before it
-    coverage: Array
+    rows: Array  # at those levels
+    least: Array  # the rows of the least score at the usual price, and at that of their likeness
+    improved: Array  # whether the latest row is the second of those, and so has the best x
+    table: Array  # on the grid; past the trial's ends, the nearest row repeats
+    covered: Array  # 1 on the part of the grid between those ends
 
     @classmethod
-    def empty(cls, score: Array) -> Self:
-        zero, grid = jnp.zeros_like(score), jnp.zeros(len(_LEVELS), score.dtype)
-        table = jnp.zeros((len(_LEVELS), len(score)), score.dtype)
-        return cls(jnp.int32(0), grid[:3], table[:3], zero, table, grid, table, grid)
+    def empty(cls, zero: Array) -> Self:
+        table = jnp.zeros((len(LEVELS), 3), zero.dtype)
+        return cls(jnp.int32(0), table[:3, 0], table[:3], table[:2], zero > 0, table, table[:, 0])
 
     @property
     def rise(self) -> Array:
-        """How far the latest scores are above the least."""
-        return self.scores[-1] - self.least
+        """How far the latest score is above the least."""
+        return score_of(self.rows[-1] - self.least[0])
 
-    def spans(self, level: Array) -> Array:
-        return level > float(_LEVELS[-1])
+    def fell(self, chance: Array) -> Array:
+        """Whether the score did so in the latest stage, by more than chance, at its own price."""
+        _, before, latest = self.rows
+        return (self.stages > 1) & (score_of(before - latest, price_for(latest[2])) > chance)
 
-    def extended(self, level: Array, change: Array, ignored: Array, steepness: float) -> Self:
-        """With one more stage, whose scores differ from the last one's by `change`.
+    def overfits(self, chance: Array) -> Array:
+        """Whether the score has risen, and the validation error has drawn away from the training
+        error; if both rose together, x is only crossing a plateau. Or else whether the fit is so
+        far past the stricter choice that it must be of noise."""
+        apart = score_of(self.rows[-1] - self.least[0], 1)
+        hopeless = self.least[1, 1] - self.rows[-1, 1] > float(np.log(TUNING.overfitted))
+        return ~(jnp.minimum(self.rise, apart) <= chance) | hopeless
 
-        Between stages the score is a line plus a multiple of exp(−steepness · level). As the
-        steepness nears zero, that becomes a parabola.
-        """
-        first, grid = self.stages == 0, like(_LEVELS, level)
-        score = jnp.where(first, 0, self.scores[-1] + change)
+    def extended(self, level: Array, rises: Array, likeness: Array) -> Self:
+        """With one more stage, in which the errors rose so much. Between stages the rows follow
+        parabolas."""
+        first, grid = self.stages == 0, like(LEVELS, level)
+        row = jnp.append(jnp.where(first, 0, self.rows[-1, :2] + rises), likeness)[None]
         levels = jnp.where(first, level, jnp.append(self.levels[1:], level))
-        scores = jnp.where(first, 0, jnp.concatenate([self.scores[1:], score[None]]))
+        rows = jnp.where(first, row, jnp.concatenate([self.rows[1:], row]))
 
         (a, b, c), t = levels, jnp.maximum(grid, level)[:, None]
+        slopes = divide(rows[1:] - rows[:2], (levels[1:] - levels[:2])[:, None])
+        bend = jnp.where(a > b, divide(slopes[1:] - slopes[:1], c - a), 0)
+        values = row + (t - c) * (slopes[1:] + (t - b) * bend)
+        # Two parabolas pass between each pair of stages. The one centred on the better one counts.
+        top = jnp.where(score_of(rows[1] - rows[0]) < 0, a, b)
+        table = jnp.where(first | (grid[:, None] <= top), values, self.table)
+        covered = jnp.where((level <= grid) & (grid <= b), 1, jnp.where(first, 0, self.covered))
+        prices = jnp.stack([like(TUNING.price, level), price_for(self.least[1, 2])])
+        better = first | (score_of(row - self.least, prices) <= 0)
+        least = jnp.where(better[:, None], row, self.least)
+        return type(self)(self.stages + 1, levels, rows, least, better[1], table, covered)
 
-        def chord(at_b: Array, at_c: Array, t: Array) -> Array:
-            return at_c + (t - c) * divide(at_c - at_b, c - b)
 
-        def bulge(t: Array) -> Array:
-            at_t, at_b = (jnp.expm1(steepness * (c - u)) for u in (t, b))
-            return at_t - chord(at_b, 0 * at_b, t)
+class Pool(NamedTuple):
+    """The sums of some trials' curves."""
 
-        bend = jnp.where(a > b, divide(scores[0] - chord(scores[1], scores[2], a), bulge(a)), 0)
-        values = chord(scores[1:2], scores[2:], t) + bend[None] * bulge(t)
-        # Two curves pass between each pair of stages. The one centred on the better stage counts.
-        top = jnp.where(scores[1] < scores[0], a, b)
-        own = jnp.where(grid[:, None] <= top[None], values, jnp.where(first, 0, self.own))
-        return self._replace(
-            stages=jnp.where(ignored, 0, self.stages + 1),
-            levels=levels,
-            scores=scores,
-            least=jnp.where(first, 0, jnp.minimum(self.least, score)),
-            own=own,
-            covered=jnp.where((level <= grid) & (grid <= b), 1, jnp.where(first, 0, self.covered)),
+    table: Array
+    covered: Array
+    trials: Array
+    unsettled: Array  # how many ended while λ still changed x
+
+    def scores(self, price: Array | float = TUNING.price) -> Array:
+        """The mean scores. They are infinite at the levels that under half the trials reached."""
+        counted = 2 * self.covered >= self.covered.max()
+        return jnp.where(counted, divide(score_of(self.table, price), self.trials), jnp.inf)
+
+    def choice(self, doubt: Array) -> tuple[Array, Array]:
+        """The chosen level, and whether the score never rose.
+
+        If it did not, the price is strict. Otherwise it is that of the likeness at the least score.
+        A small gain may be luck, so each octave that λ falls must also gain `doubt`.
+        """
+        usual = self.scores()
+        best = jnp.argmin(usual)
+        undecided = jnp.isinf(jnp.append(usual[1:], jnp.inf)[best]) & (self.unsettled > 0)
+        scores = self.scores(
+            price_for(jnp.where(undecided, 1, divide(self.table[best, 2], self.trials)))
         )
-
-    def pooled(self) -> Self:
-        """With this trial added to the total, and room for the next."""
-        total, coverage = self.total + self.own, self.coverage + self.covered
-        return self._replace(stages=jnp.zeros_like(self.stages), total=total, coverage=coverage)
-
-
-def chosen_level(curve: Curve, trials: int, chance: Array) -> Array:
-    """The level of the least pooled score, among the levels that half the trials reached.
-
-    With few data the score has several local minima, and the deepest may belong to an x that is
-    mostly noise. So this takes the one at the largest λ that is within a standard error of the
-    deepest (after Breiman and others, 1984).
-
-    The bands that `folds.py` holds out may want a larger λ than the scattered data do. If their
-    score also rises by more than `chance`, neighbouring pixels share their errors, and the bands' λ
-    is taken. Such errors reach a little into the bands too, so λ is raised by half the difference
-    again, and by at most an octave.
-    """
-    counted = 2 * curve.coverage >= trials
-    scores = jnp.where(counted[:, None], curve.total / trials, jnp.inf)
-    dips = scores <= jnp.concatenate([scores[1:], scores[-1:]])
-    dips &= scores <= scores.min(axis=0, keepdims=True) + _STANDARD_ERROR * chance
-    best = like(_LEVELS, chance)[jnp.argmax(dips, axis=0)]
-    last = scores[len(_LEVELS) - 1 - jnp.argmax(counted[::-1]), -1]
-    excess = jnp.where(last > scores[:, -1].min() + chance, jnp.maximum(best[-1] - best[0], 0), 0)
-    return best[0] + excess + jnp.minimum(excess / 2, 1)
+        levels = like(LEVELS, doubt)
+        return levels[jnp.argmin(scores - doubt * levels)], undecided

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jflex.core.numerics import abs2, divide, eps, inner, is_shorter, like, norm, normalise
+from jflex.core.solution import Scores
 from jflex.loop.steps import keep_if_stopped
 from jflex.methods.base import Iterate
 from jflex.posing.problem import Problem
@@ -39,7 +40,7 @@ class EarlyStopping(Trials):
 
     def first(self) -> tuple[Any, _Search]:
         rows, zero = self.problem.max_steps, jnp.zeros_like(self.scale)
-        table = jnp.zeros((rows, 3, self.folds.shape[2]), zero.dtype)
+        table = jnp.zeros((rows, 3), zero.dtype)
         reached, moved = jnp.zeros(rows, jnp.int32), jnp.array(False)
         best = jnp.broadcast_to(self.problem.x0, (self.trials, *self.problem.x0.shape))
         return 0, _Search(table, table, reached, moved, jnp.int32(0), zero, best)
@@ -58,19 +59,23 @@ class EarlyStopping(Trials):
         self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate, active: Array
     ) -> tuple[_Search, Array]:
         rows, row = jnp.arange(1, len(search.own) + 1, dtype=steps.dtype), self._row(phase, new.x)
-        ended = jnp.logical_or(new.solved, new.broke_down) | (row[1, 0] < _FITTED * row[0, 0])
-        before = search.own[-1, 0, 0]
-        own = jnp.where(rows[:, None, None] < steps, search.own, row[None])
+        ended = jnp.logical_or(new.solved, new.broke_down) | (row[1] < _FITTED * row[0])
+        before = search.own[-1, 0]
+        own = jnp.where(rows[:, None] < steps, search.own, row[None])
         seen = search._replace(
             own=own,
             reached=search.reached + like((rows == steps) | (ended & (rows > steps)), steps),
-            moved=search.moved | (jnp.abs(row[0, 0] - before) > 8 * eps(row) * before),
-            best=self.in_place_of(phase, row[0, 0] < search.own[:, 0, 0].min(), new.x, search.best),
+            moved=search.moved | (jnp.abs(row[0] - before) > 8 * eps(row) * before),
+            best=self.in_place_of(phase, row[0] < search.own[:, 0].min(), new.x, search.best),
         )
         # The error of a flexible method does not fall steadily, so the trial goes on for half as
         # many steps again as its best took, and eleven more.
-        risen = 2 * steps > 3 * like(jnp.argmin(own[:, 0, 0]), steps) + 22
+        risen = 2 * steps > 3 * like(jnp.argmin(own[:, 0]), steps) + 22
         return keep_if_stopped(active, seen, search), ended | risen | (steps >= len(rows))
+
+    def scores(self, search: _Search) -> Scores:
+        errors = search.earlier[:, 0]
+        return Scores(jnp.zeros_like(errors), divide(errors, errors.min()))
 
     def _row(self, phase: Array, x: Array) -> Array:
         """The errors of x, and then its mean square residual on the training data."""
@@ -81,9 +86,9 @@ class EarlyStopping(Trials):
     def _best(self, search: _Search) -> tuple[Array, Array]:
         """The last step that the solve should take, and the least ‖Ax − b‖ / ‖b‖ that it should
         reach. They are `max_steps` and zero if the validation error never rose."""
-        counted = (2 * search.reached >= self.trials)[:, None]
-        best = jnp.argmin(jnp.where(counted, search.earlier[:, 0], jnp.inf), 0).astype(jnp.int32)
-        validation, training, squares = search.earlier[best[0], :, 0] / self.trials
+        counted = 2 * search.reached >= self.trials
+        best = jnp.argmin(jnp.where(counted, search.earlier[:, 0], jnp.inf)).astype(jnp.int32)
+        validation, training, squares = search.earlier[best] / self.trials
         # The noise lies between the training and the validation error. It is nearer the first,
         # since the second also holds the part of the signal that other data cannot predict.
         residual = jnp.sqrt(self.problem.data_size * squares)
@@ -92,8 +97,8 @@ class EarlyStopping(Trials):
         level = 2 ** (jnp.round(64 * jnp.log2(level)) / 64)
         # If no step made a difference the data say nothing of the noise, and are taken as they are.
         last = self.problem.max_steps
-        open_ended = ~search.moved | (best.min() == last - 1)
-        return jnp.where(open_ended, last, best.min() + 1), jnp.where(open_ended, 0, level)
+        open_ended = ~search.moved | (best == last - 1)
+        return jnp.where(open_ended, last, best + 1), jnp.where(open_ended, 0, level)
 
 
 def _start(problem: Problem) -> Array:

@@ -1,82 +1,56 @@
 """Which data to hold out.
 
-Scattered data are predicted much as the whole x is recovered, so they judge λ best. But errors
-that neighbours share, as from JPEG or a striped sensor, can be predicted from those neighbours,
-and then fitting them looks good. So from a blurred picture whole bands are held out as well.
+Scattered data are predicted much as the whole x is recovered, so they judge λ best. But a signal's
+samples often share nearly all their noise with the two beside them. So it gives up runs of samples.
 """
 
 import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
-from jflex.core.inputs import Shape
-from jflex.core.numerics import like, norm, random_bits
-from jflex.posing.problem import Problem, has_inverse, less_mean
-
-Masks = Bool[Array, "folds 2 kinds *data"]
-
-_PARTS = 10  # one part is held out at a time
-_ENOUGH = 200  # held-out data. With fewer in one part, more parts take their turn
-_BAND, _PERIOD = 3, 32  # a band is wider than such errors reach, and narrower than most blurs
+from jflex.core.channels import may_be_channels
+from jflex.core.numerics import norm, random_bits
+from jflex.operators.probing import only_samples
+from jflex.posing.problem import Problem, has_inverse
+from jflex.search.tuning import TUNING
 
 
-def fold_count(problem: Problem) -> int:
-    """How many parts are held out in turn."""
-    parts, size = _parts(problem), problem.b.size
-    return min(math.ceil(_ENOUGH * parts / size), parts, size)
-
-
-def _parts(problem: Problem) -> int:
-    """Into how many parts the data are cut. Trials on coefficients are long, so where a tenth is
-    too little they take fifths, and are half as many."""
-    few = problem.b.size < _ENOUGH * _PARTS
-    return _PARTS // 2 if few and has_inverse(problem) else _PARTS
-
-
-def folds_of(problem: Problem) -> Masks:
-    """Masks of the data, in shape (trials, 2, kinds, *b.shape). The kinds are scattered data and,
-    for a blur, bands. For each kind, the first mask is the validation data. The second is the
-    training data to compare them with: all of them, or those beside the bands."""
-    shape, size = problem.b.shape, problem.b.size
-    folds = fold_count(problem)
-    if size < _ENOUGH * _PARTS:  # equal parts matter when they are small
-        order = np.random.default_rng(0).permutation(size)
-        parts = jnp.asarray(order.reshape(shape) % _parts(problem))
+def folds_of(problem: Problem) -> Bool[Array, "trials 2 *data"]:
+    """For each trial, masks of the validation data and of the training data."""
+    shape, size, axes = problem.b.shape, problem.b.size, shared_axes(problem)
+    # Trials on coefficients are long, so if there are to be several they are half as many.
+    few = size < TUNING.enough * TUNING.parts
+    parts = TUNING.parts // 2 if few and has_inverse(problem) else TUNING.parts
+    if len(axes) == 1 and shape[axes[0]] >= TUNING.run * TUNING.parts:
+        runs = np.indices(shape, sparse=True)[axes[0]] // TUNING.run
+        part = jnp.broadcast_to((runs + parts // 2) % parts, shape)
+    elif few:  # equal parts matter when they are small
+        part = jnp.asarray(np.random.default_rng(0).permutation(size).reshape(shape) % parts)
     else:
-        parts = random_bits(shape, seed=7) % _PARTS
-    scattered = jnp.stack([parts == fold for fold in range(folds)])
-    kinds = [(scattered, ~scattered)]
-    if axes := _banded_axes(problem):
-        bands, wider = (jnp.broadcast_to(_bands(shape, axes, n), scattered.shape) for n in (0, 2))
-        bands &= (useful := _representative(problem, bands[0]))
-        shown = ~scattered & ~bands
-        kinds = [(scattered & ~bands, shown)]
-        kinds.append((jnp.where(useful, bands, scattered), shown & (wider | ~useful)))
+        part = random_bits(shape, seed=7) % parts
+    trials, spare = min(math.ceil(TUNING.enough * parts / size), parts, size), _spare(problem)
+    held = jnp.stack([(part == trial) & spare for trial in range(trials)])
     live = True if problem.weights is None else (problem.weights > 0)[None, None]
-    masks = jnp.stack([kind[side] for side in (0, 1) for kind in kinds], axis=1) & live
-    return masks.reshape(folds, 2, len(kinds), *shape)
+    return jnp.stack([held, ~held], axis=1) & live
 
 
-def _banded_axes(problem: Problem) -> list[int]:
-    """The last two axes along which a blur reaches across a band, and the data hold a few."""
-    kernel, shape = problem.unweighted.convolution_kernel(), problem.b.shape
-    if kernel is None or kernel.ndim != len(shape):
-        return []
-    return [i for i, n in enumerate(shape) if kernel.shape[i] > _BAND and n >= 2 * _PERIOD][-2:]
+def shared_axes(problem: Problem) -> list[int]:
+    """The axes of b along which to look for shared noise. If A only samples x, residuals that are
+    alike show x's own texture; and between rays they show the grid. Channels do no harm."""
+    A, shape = problem.unweighted, problem.b.shape
+    kernel = A.convolution_kernel()
+    reach = kernel.shape if kernel is not None and kernel.ndim == len(shape) else shape
+    axes = [i for i, n in enumerate(shape) if reach[i] > 1 and not may_be_channels(n)]
+    return [] if A.structure().sums_along_rays or only_samples(A, problem.x0) else axes
 
 
-def _representative(problem: Problem, bands: Array) -> Array:
-    """Whether the bands cross a fair share of the picture's content. A small object on a dark
-    ground may lie between them."""
-    centred, share = less_mean(problem)[0], like(bands, problem.b)
-    return norm(share * centred) > jnp.sqrt(share.real.mean() / 5) * norm(centred)
-
-
-def _bands(shape: Shape, axes: list[int], extra: int) -> Array:
-    """The bands, with `extra` pixels on each side."""
-    indices = (lax.broadcasted_iota(jnp.int32, shape, axis) for axis in axes)
-    phases = ((index + _PERIOD // 2 + extra) % _PERIOD for index in indices)
-    return jnp.stack([phase < _BAND + 2 * extra for phase in phases]).any(axis=0)
+def _spare(problem: Problem) -> Array:
+    """All data but one that alone measures x's mean, as the centre of k-space does. A prior that
+    ignores offsets could not make up for that one."""
+    A = problem.unweighted
+    if has_inverse(problem) or A.convolution_kernel() is not None or A.structure().sums_along_rays:
+        return jnp.ones(problem.b.shape, bool)
+    seen = jnp.abs(A(jnp.ones_like(problem.x0)))
+    return math.sqrt(2) * seen <= norm(seen)

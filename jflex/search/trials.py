@@ -8,29 +8,33 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jflex.core.numerics import divide, like, norm, square_root
+from jflex.core.solution import Scores
 from jflex.loop.phases import Phases
 from jflex.posing.problem import Problem, at_stage
 from jflex.rules.base import Rule
-from jflex.search.folds import folds_of
+from jflex.search.folds import folds_of, shared_axes
 from jflex.search.race import Entry
 
 
 class Trials(Phases, abc.ABC):
     """One trial for each fold, in which its validation data have weight 0; then the solve.
 
-    Errors come in arrays of shape (2, kinds): for each kind of validation data, the error on
-    them, and then the error on the training data that are like them.
+    Errors come in pairs: on the validation data, and on the training data.
     """
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.folds, self.scale = folds_of(problem), norm(problem.b)
-        self.trials = len(self.folds)
-        self.counts = like(self.folds, self.scale).sum(tuple(range(3, self.folds.ndim)))
+        self.trials, self.axes = len(self.folds), shared_axes(problem)
+        self.counts = like(self.folds, self.scale).sum(tuple(range(2, self.folds.ndim)))
 
     @abc.abstractmethod
     def rule(self, searching: Array, search: PyTree) -> Rule:
         """The rule for λ: that of a trial if `searching`, and else the one that they chose."""
+
+    @abc.abstractmethod
+    def scores(self, search: PyTree) -> Scores:
+        """The validation curve, in any number of rows, of which the last may repeat."""
 
     def entry(self, x: Array, prediction: Array) -> Entry:
         """What x brings to a race."""
@@ -38,7 +42,7 @@ class Trials(Phases, abc.ABC):
 
     def posed(self, phase: Any, search: PyTree) -> Problem:
         searching = jnp.asarray(phase < self.trials)
-        held = searching & self.folds[self._index(phase), 0].any(axis=0)
+        held = searching & self.folds[self._index(phase), 0]
         problem = at_stage(self.problem.weighted(~held), searching=searching)
         return dataclasses.replace(problem, rule=self.rule(searching, search))
 
@@ -51,7 +55,7 @@ class Trials(Phases, abc.ABC):
     def means(self, phase: Array, values: Array) -> Array:
         """Of one value for each datum, in the shape of errors."""
         masks = self.folds[self._index(phase)]
-        totals = jnp.where(masks, values[None, None], 0).sum(tuple(range(2, masks.ndim)))
+        totals = jnp.where(masks, values[None], 0).sum(tuple(range(1, masks.ndim)))
         return divide(totals, self.counts[self._index(phase)])
 
     def errors(self, phase: Array, prediction: Array) -> Array:
@@ -66,6 +70,17 @@ class Trials(Phases, abc.ABC):
         if noise.majorises:
             return self.means(phase, jnp.sqrt(divide(residual, self.scale))) ** 2
         return self.means(phase, square_root(self.problem.noise_weights(prediction)) * residual)
+
+    def likeness(self, phase: Array, prediction: Array) -> Array:
+        """The correlation of the signs of neighbouring training residuals, along the axis where it
+        is highest, less its standard error; or 0."""
+        training, highest = self.folds[self._index(phase), 1], jnp.zeros_like(self.scale)
+        signs = jnp.where(training, jnp.sign(self.problem.b - prediction), 0)
+        for axis in self.axes:
+            pairs = signs * jnp.roll(signs, 1, axis).conj()
+            count = jnp.abs(pairs).sum()
+            highest = jnp.maximum(highest, divide(pairs.real.sum() - jnp.sqrt(count), count))
+        return highest
 
     def in_place_of(self, phase: Array, better: Array, new: Array, each: Array) -> Array:
         """`each`, which has an entry for each trial, with `new` as this trial's if it is better."""

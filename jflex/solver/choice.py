@@ -19,6 +19,7 @@ from jflex.priors.lp import is_ridge, plain_power
 from jflex.priors.parts import parts_of
 from jflex.rules.base import Rule
 from jflex.search.chosen import SHORT
+from jflex.search.held_out import Validation
 
 # With few data a product is so cheap that a growing basis would take most of the time, above all in
 # a batch. So there the default's hybrid restarts.
@@ -72,11 +73,11 @@ def will_minimise(
 
 
 def default_methods(
-    problem: Problem, known: Known, searches: bool, keep_basis: bool
+    problem: Problem, known: Known, search: Validation | None, keep_basis: bool
 ) -> tuple[Method, ...]:
     """What `method=None` means: one method, or two between which held-out data are to choose."""
     prior, shape = problem.prior, problem.x0.shape
-    may_switch = searches and prior.has_penalty() and not keep_basis
+    may_switch = search is not None and prior.has_penalty() and not keep_basis
 
     def suits_direct() -> bool:
         plain = problem.b.dtype.kind != "c" and problem.transform.is_identity()
@@ -94,6 +95,8 @@ def default_methods(
         # On a mask, an FFT or the identity, one Krylov step returns the data.
         if may_switch and only_samples(problem.unweighted, problem.x0):
             return (MMGKS(memory=1),)
+        if search is not None and search.across is not None:  # only a minimiser has a λ to share
+            return (FLSQR(hybrid="W"),)
         if may_switch and not known.ridge and problem.max_steps > SHORT:
             memory = _FEW_DIRECTIONS if problem.b.size < _FEW_DATA else None
             return FLSQR(memory=memory), FLSQR(hybrid="W")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jflex.core.findings import Symptom
 from jflex.core.mesh import varying
 from jflex.core.numerics import at_precision, like
 from jflex.core.solution import Solution, Status
@@ -44,6 +45,7 @@ def solve_checked(
     max_steps: int,
     gradient: str,
     keep_basis: bool,
+    keep_scores: bool,
     progress: bool,
 ) -> Outcome:
     """`solve`, for checked arguments. λ comes from the `rule`, or else the `search`."""
@@ -71,23 +73,26 @@ def solve_checked(
         x_true = like(x_true if jnp.iscomplexobj(problem.x0) else x_true.real, problem.x0)
     until = None if isinstance(stop, str) else stop
     options = {"x_true": x_true, "progress": progress, "devices": devices}
-    runner = Runner(problem, search, until, gradient, keep_basis, options)
+    runner = Runner(problem, search, until, gradient, keep_basis, keep_scores, options)
 
-    searches = search is not None
-    methods = default_methods(problem, known, searches, keep_basis) if method is None else (method,)
+    methods = default_methods(problem, known, search, keep_basis) if method is None else (method,)
     if gradient == "implicit":  # of the two in a race, only the minimiser has such a gradient
         methods = methods[-1:]
     for each in methods:
         require_suitable(each, problem, known)
     outcome = runner.race(*methods) if len(methods) == 2 else runner.run(*methods)
     left_to_us = method is None and until is None and problem.lam is not None and not keep_basis
-    if left_to_us and not searches and known.ridge and methods[0].minimises is None:
+    if left_to_us and search is None and known.ridge and methods[0].minimises is None:
         outcome = runner.finished(outcome)
 
     poor = jnp.asarray(outcome.symptom, bool)
     if until is not None:  # the caller's own stopping rule may leave any residual
         poor &= outcome.solution.status != Status.CONVERGED
-    return outcome._replace(solution=_mark_failure(outcome.solution, valid, poor))
+    status = jnp.where(poor, jnp.int32(Status.POOR_FIT), outcome.solution.status)
+    # Noise that neighbours share leaves the search undecided, and would pass for a misfit.
+    undecided = outcome.undecided & (jnp.int32(outcome.symptom) != Symptom.WILD.value)
+    status = jnp.where(undecided, jnp.int32(Status.UNDECIDED), status)
+    return outcome._replace(solution=_mark_failure(outcome.solution, valid, status))
 
 
 def _all_finite(tree: PyTree) -> Array:
@@ -95,10 +100,9 @@ def _all_finite(tree: PyTree) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
 
 
-def _mark_failure(solution: Solution, valid: Array, poor: Array) -> Solution:
+def _mark_failure(solution: Solution, valid: Array, status: Array) -> Solution:
     """Give a failed solve NONFINITE and an x of NaN, so that it cannot pass for a picture."""
     failed = ~valid | (solution.status == Status.NONFINITE)
-    status = jnp.where(poor, jnp.int32(Status.POOR_FIT), solution.status)
     status = jnp.where(failed, jnp.int32(Status.NONFINITE), status)
     # Written as ∞ − ∞, because a NaN constant would trip jax_debug_nans in a solve that works.
     flag = like(jnp.where(failed, jnp.inf, 0), solution.x)

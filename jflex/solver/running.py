@@ -21,6 +21,8 @@ from jflex.posing.problem import Problem, at_stage
 from jflex.priors.lp import Lp
 from jflex.rules.stopping import StoppingRule
 from jflex.search.chosen import SHORT, verdict_on
+from jflex.search.continuation import Continuation
+from jflex.search.curve import LEVELS
 from jflex.search.held_out import Validation
 from jflex.search.race import Entry
 from jflex.search.trials import Trials
@@ -31,6 +33,7 @@ class Outcome(NamedTuple):
 
     solution: Solution
     symptom: Array  # of a poor fit
+    undecided: Array
     minimised: Array  # whether the method was one that converges to the minimiser
 
 
@@ -42,6 +45,7 @@ class Runner(NamedTuple):
     stop: StoppingRule | None  # None lets the method choose
     gradient: str
     keep_basis: bool
+    keep_scores: bool
     options: dict[str, Any]  # of the `Loop`
 
     def run(self, method: Method) -> Outcome:
@@ -53,8 +57,8 @@ class Runner(NamedTuple):
         first, phases, search = self._run(hybrid, None)
         trials = cast(Trials, phases)
         entries = jax.vmap(lambda x: trials.entry(x, trials.predicted(x)))(search.best)
-        second, _, found = self._run(minimiser, held_constant(entries))
-        wins = found.race.minimiser_wins()
+        second, phases, found = self._run(minimiser, held_constant(entries))
+        wins = cast(Continuation, phases).wins(found)
         return jax.tree.map(functools.partial(jnp.where, wins), second, first)
 
     def finished(self, outcome: Outcome) -> Outcome:
@@ -94,7 +98,12 @@ class Runner(NamedTuple):
             solution = attach_derivatives(method, problem, solution)
         symptom = as_constant(lambda: verdict_on(problem, solution), differentiable)
         minimised = jnp.array(method.minimises is not None)
-        return Outcome(solution, symptom, minimised), phases, search
+        if self.keep_scores:  # in one length, whichever method wins a race
+            rows = jnp.arange(max(len(LEVELS), problem.max_steps), dtype=jnp.int32)
+            scores = held_constant(cast(Trials, phases).scores(search))
+            scores = jax.tree.map(lambda a: a.take(rows, mode="clip"), scores)
+            solution = dataclasses.replace(solution, scores=scores)
+        return Outcome(solution, symptom, phases.is_undecided(search), minimised), phases, search
 
     def _planned(self, method: Method, rival: Entry | None) -> tuple[Phases, str]:
         """The phases of the solve, and its kind of gradient, with "auto" resolved."""

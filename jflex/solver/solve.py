@@ -28,6 +28,11 @@ from jflex.solver.calling import call_compiled, devices_sharing
 from jflex.solver.choice import Known, hybrid_minimises, will_minimise
 from jflex.solver.compiled import solve_checked
 
+_FAULTS_OF_ANY_MODEL = (
+    "if b holds something that A cannot make, such as a baseline, subtract it or add it to A",
+    "if the prior or the bounds rule out the true x, choose others",
+)
+
 
 def solve(
     A: Any,
@@ -46,6 +51,7 @@ def solve(
     weights: ArrayLike | None = None,
     noise: NoiseModel | None = None,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    keep_scores: bool = False,
 ) -> Solution:
     """Recover x from b = Ax + e, by way of min ‖Ax − b‖² + λ‖Ψx‖ₚᵖ.
 
@@ -82,6 +88,7 @@ def solve(
         noise: None for white noise, or `Outliers()`, `Poisson(...)` or your own `NoiseModel`.
         bounds: (lower, upper), each None, a number or an array that broadcasts to a real x. Every
             iterate obeys them exactly, and an x0 outside them is moved onto them.
+        keep_scores: Whether to return the validation curve of `HeldOut` as `scores`.
     """
     b, kept = unmask("b", b)
     weights = as_weights(weights, kept, b.shape)
@@ -101,13 +108,15 @@ def solve(
     x_true = None if x_true is None else on_region(A, x_true)
 
     (rule, search), stop = rule_or_search(lam), _as_stop(stop, lam)
+    if keep_scores and search is None:
+        raise ValueError("keep_scores=True has none to keep unless lam is None or a HeldOut.")
     prior = _default_prior(jax.enable_x64.value) if prior is None else prior
-    causes, packed = _causes(A, noise), A.packed() if noise is None else None
+    causes, packed = _causes(A, b, noise), A.packed() if noise is None else None
     minimises = will_minimise(method, prior, A.in_shape, noise, bounds)
     if packed is not None and minimises and not shows_residual:
         A, b, weights = packed, packed.pack(b), packed.pack(weights)
 
-    solution, symptom, minimised = call_compiled(
+    solution, symptom, _, minimised = call_compiled(
         solve_checked,
         *(A, prior, method, rule, search, stop, b, x0, x_true, weights, noise, bounds),
         known=Known.of(A, prior, method, rule, x0),
@@ -115,6 +124,7 @@ def solve(
         max_steps=as_count("max_steps", max_steps),
         gradient=as_choice("gradient", gradient, ("auto", "unrolled", "plain", "implicit")),
         keep_basis=bool(keep_basis),
+        keep_scores=bool(keep_scores),
         progress=bool(progress),
     )
     note = ""
@@ -148,14 +158,14 @@ def _cures(b: Array) -> dict[Status, str]:
     }
 
 
-def _causes(A: Operator, noise: NoiseModel | None) -> tuple[str, ...]:
+def _causes(A: Operator, b: Array, noise: NoiseModel | None) -> tuple[str, ...]:
     """The likely causes of a poor fit, each with its cure."""
-    of_white_noise = (
-        "if a few data are wild, pass noise=jflex.Outliers()",
-        "if they count photons that x emits, pass noise=jflex.Poisson()",
-    )
-    of_any = ("if you know of more data that are bad, give them weights of 0",)
-    return *A.likely_faults(), *map(OfWildData, of_white_noise * (noise is None) + of_any)
+    own, wild = A.likely_faults(), ["if you know of data that are bad, give them weights of 0"]
+    if noise is None and own and b.ndim > 1 and b.dtype.kind != "c":  # a picture or a scan
+        wild.insert(0, "if they count photons that x emits, pass noise=jflex.Poisson()")
+    if noise is None:
+        wild.insert(0, "if a few data are wild, pass noise=jflex.Outliers()")
+    return *(own or _FAULTS_OF_ANY_MODEL), *map(OfWildData, wild)
 
 
 def check_choices(prior: Any, method: Any, noise: Any) -> None:

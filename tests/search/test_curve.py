@@ -1,31 +1,59 @@
-"""The validation score between the stages of a trial."""
+"""The errors between the stages of a trial, and the λ that they choose."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jflex.search.curve import Curve, chosen_level
+from jflex.search.curve import Curve, Pool
+
+LEVELS = -np.arange(1.0, 7)
 
 
-def chosen(levels, scores, steepness):
-    curve = Curve.empty(jnp.zeros(1))
-    for level, change in zip(levels, np.diff(scores, prepend=0), strict=True):
-        curve = curve.extended(jnp.array(level), jnp.array([change]), jnp.array(False), steepness)
-    return chosen_level(curve.pooled(), 1, jnp.array(0.01))
+def curve_of(levels, validation, training=0, likeness=0.0):
+    errors = np.stack(np.broadcast_arrays(validation, training), axis=1)
+    curve = Curve.empty(jnp.zeros(()))
+    for level, change in zip(levels, np.diff(errors, axis=0, prepend=0), strict=True):
+        curve = curve.extended(jnp.array(level), jnp.array(change), jnp.array(likeness))
+    return curve
 
 
-def test_a_score_of_the_assumed_shape_has_its_least_found():
+def choice(curve, doubt=0.0, unsettled=1):
+    pool = Pool(curve.table, curve.covered, jnp.ones(()), jnp.array(unsettled))
+    return tuple(map(float, jax.jit(Pool.choice)(pool, jnp.array(doubt))))
+
+
+def test_a_parabola_has_its_least_found():
     levels = np.array([-1.0, -3, -4, -5])
-    assert chosen(levels, levels + np.exp(-1.5 * (levels + 3.625)) / 1.5, 1.5) == -3.625
+    assert choice(curve_of(levels, (levels + 3.625) ** 2)) == (-3.625, False)
 
 
 def test_a_steep_start_does_not_make_a_false_dip():
     levels, scores = np.array([1.0, -1, -2, -3]), np.array([0.2, 0, -0.004, 0.012])
-    parabola = np.polyfit(levels[1:], scores[1:], 2)
-    assert chosen(levels, scores, 0.01) == pytest.approx(-parabola[1] / parabola[0] / 2, abs=0.07)
+    a, b, _ = np.polyfit(levels[1:], scores[1:], 2)
+    assert choice(curve_of(levels, scores))[0] == pytest.approx(-b / a / 2, abs=0.07)
 
 
 @pytest.mark.parametrize(("depth", "level"), [(-0.01, -2), (-0.1, -5)])
 def test_a_later_dip_counts_only_if_it_is_deeper_by_more_than_chance(depth, level):
-    levels, scores = -np.arange(1.0, 7), np.array([0.02, 0, 0.02, 0.02, depth, 0.02])
-    assert chosen(levels, scores, 0.01) == pytest.approx(level, abs=0.13)
+    scores = np.array([0.2, 0, 0.02, 0.02, depth, 0.02])
+    assert choice(curve_of(LEVELS, scores), 0.005)[0] == pytest.approx(level, abs=0.5)
+
+
+def test_errors_that_rise_together_are_a_plateau_and_not_a_minimum():
+    validation = np.array([0, -0.3, -0.25])
+    assert not curve_of(LEVELS[:3], validation, validation).overfits(0.01)
+    assert curve_of(LEVELS[:3], validation, np.array([0, -0.3, -0.4])).overfits(0.01)
+
+
+def test_residuals_that_are_alike_raise_lam():
+    errors = (LEVELS + 5) ** 2 / 20, LEVELS / 2
+    white, shared = (choice(curve_of(LEVELS, *errors, likeness)) for likeness in (0.0, 0.1))
+    assert white == (-4.75, False) and shared == (-2.75, False)  # the parabolas' vertices
+
+
+def test_a_score_that_never_rises_is_undecided_and_its_corner_is_taken():
+    curve = curve_of(LEVELS, np.array([0, -0.5, -1, -1.1, -1.2, -1.3]), 0.7 * LEVELS)
+    level, undecided = choice(curve)
+    assert undecided and level == pytest.approx(-3, abs=0.5)
+    assert choice(curve, unsettled=0) == (-6, False)  # x had stopped changing

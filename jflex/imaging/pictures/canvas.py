@@ -16,8 +16,8 @@ from jflex.operators.blur.convolution import extend_from_frame
 from jflex.operators.blur.uniform import FAULTS_OF_A_PICTURE, Blur
 from jflex.operators.structure import Structure
 
-# A PSF up to this size stays as it is. Padded, it would seem to reach across the bands that the
-# search for λ holds out.
+# A PSF up to this size stays as it is. Padded, it would seem to reach along axes that it does not
+# blur, and the search for λ would look for shared noise there.
 _SMALL_PSF = 3
 
 

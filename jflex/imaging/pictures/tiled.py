@@ -3,6 +3,7 @@
 A few tiles, the pilots, are solved first to choose that λ.
 """
 
+import dataclasses
 import math
 import os
 from collections.abc import Callable
@@ -43,7 +44,7 @@ def restore_in_tiles(
         return _each(one, corners)
 
     if search is None:
-        tiles, poor = solved(corners), False
+        tiles, doubt = solved(corners), np.int32(0)
     else:  # the pilots and the tiles differ only in a number, so they share a compiled solve
         ask: Any = np.full((), -1, frame.image.real.dtype)
         places = _detailed(frame, tiling, axes, count)
@@ -51,10 +52,11 @@ def restore_in_tiles(
         xp = numpy_for(pilots)
         median = xp.asarray(xp.median(pilots.lam))
         tiles = solved(corners, lam=search._replace(known=median))
-        poor = 2 * xp.sum(pilots.status == Status.POOR_FIT) >= count
+        tiles = dataclasses.replace(tiles, scores=pilots.scores)
+        doubt = xp.sort(xp.where(pilots.status >= Status.POOR_FIT, pilots.status, 0))[count // 2]
     # Tiles overlap, so the squares of their norms add up to more than the whole's.
     share = math.prod(tiling.whole) / (len(corners) * math.prod(tiling.shape))
-    return joined(tiles, tiling.blend(tiles.x), poor, share)
+    return joined(tiles, tiling.blend(tiles.x), doubt, share)
 
 
 def _each(fn: Callable[[Array], PyTree], corners: Any) -> PyTree:

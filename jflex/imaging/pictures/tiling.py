@@ -97,9 +97,9 @@ def stacked(results: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *parts: numpy_for(parts).stack(parts), *results)
 
 
-def joined(parts: Solution, x: Array, poor: Any, share: float = 1) -> Solution:
-    """The solution with this x, from a stack of those of its parts. `poor` is the verdict on the
-    fit. Where parts overlap, only a `share` of the squares of their norms counts."""
+def joined(parts: Solution, x: Array, doubt: Any, share: float = 1) -> Solution:
+    """The solution with this x, from a stack of those of its parts. `doubt` is a status that
+    warns of x, or 0. Where parts overlap, only a `share` of the squares of their norms counts."""
     xp, past = numpy_for(parts), parts.history
 
     def total(norms: Array) -> Array:
@@ -107,7 +107,7 @@ def joined(parts: Solution, x: Array, poor: Any, share: float = 1) -> Solution:
         return unit * (share * ((norms / unit) ** 2).sum(axis=0)) ** 0.5
 
     status = xp.where(parts.status == Status.POOR_FIT, 0, parts.status).max()
-    status = xp.where(poor, np.int32(Status.POOR_FIT), status)
+    status = xp.where(doubt > 0, doubt, status)
     status = xp.where((parts.status == Status.NONFINITE).any(), np.int32(Status.NONFINITE), status)
     lam = xp.median(past.lam, axis=0)
     return dataclasses.replace(

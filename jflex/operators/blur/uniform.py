@@ -96,7 +96,7 @@ class Blur(FramedBlur):
             convolution_kernel=lambda: self._kernel(),
             periodic_kernel=lambda: self.for_many_products().periodic_kernel(),
             unmeasured=lambda b: b == 0 if has_cliffs(b, np.asarray(self.psf), self.axes) else None,
-            likely_faults=lambda: faults_of_a_blur(self.boundary),
+            likely_faults=lambda: faults_of_a_blur(self.boundary, self.psf.ndim),
             region_of_interest=lambda x: self.crop(x),
         )
 
@@ -108,10 +108,10 @@ class Blur(FramedBlur):
         return jnp.moveaxis(kernel, tuple(range(self.psf.ndim)), self.axes)
 
 
-def faults_of_a_blur(boundary: str) -> tuple[str, ...]:
-    """`likely_faults` for a blur with this boundary."""
-    scene = "if the scene goes on past the frame, pass boundary='unknown', or use jflex.deblur"
-    return FAULTS_OF_A_PICTURE + (() if boundary == "unknown" else (AtTheEdge(scene),))
+def faults_of_a_blur(boundary: str, ndim: int) -> tuple[str, ...]:
+    """`likely_faults` for a blur with this boundary, along so many axes."""
+    edge = AtTheEdge("if x goes on past the edge of the data, pass boundary='unknown'")
+    return FAULTS_OF_A_PICTURE[:ndim] + (() if boundary == "unknown" else (edge,))
 
 
 @eqx.filter_jit

@@ -66,7 +66,7 @@ class VaryingBlur(FramedBlur):
             gram_diagonal=diagonal,
             gram_spectrum=lambda: convolving.convolution(mean(), *layout).gram_spectrum(),
             convolution_kernel=mean,
-            likely_faults=lambda: (*faults_of_a_blur(self.boundary), order),
+            likely_faults=lambda: (*faults_of_a_blur(self.boundary, 2), order),
             region_of_interest=self.crop,
         )
 

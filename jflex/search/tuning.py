@@ -1,0 +1,40 @@
+"""Every tuned number of the search for λ, with the reason that it exists.
+
+They were set on seeds 1 and 2 of benchmarks/automatic.py, and on flawed photographs. A score is the
+log of an error, so a change of 0.01 in it is one of 1%. An octave is a factor of 2 in λ.
+"""
+
+from typing import NamedTuple
+
+
+class Tuning(NamedTuple):
+    # Which data are held out.
+    parts: int = 10  # with fewer a trial is unlike the solve; with more its score is mostly chance
+    enough: int = 200  # more parts take their turn until so many data have been held out
+    run: int = 5  # samples of a signal: more than share their noise, and fewer than A reaches over
+
+    # How they choose λ. A datum's neighbours predict it even when each is fitted exactly, so too
+    # small a λ harms x more than it shows. The score therefore rises by `price` times each fall in
+    # the log of the training error.
+    price: float = 0.04
+    shared: float = 4  # times the residuals' correlation is added, as shared noise shows even less
+    strict_price: float = 0.5  # the most, since fitting signal lowers both errors alike
+    doubt: float = 0.15  # standard errors that an octave must gain, as a flat score is mostly luck
+    # A ray shows the contrast that a prior takes from a region, but hardly the noise that it
+    # leaves. In a slice that matters little; in a volume λ is raised by this factor.
+    for_scanned_volumes: float = 2.0
+
+    # How much work that is worth.
+    probe: int = -7  # the level of a trial's first step: low enough that it shows the noise
+    pace: int = 3  # the least steps in a stage, and the most octaves between two
+    settled: float = 0.6  # a stage ends once `pace` more steps would add this share of its move
+    gap: float = 0.1  # it also waits for this `Iterate.gap`, as coefficients near zero barely move
+    patience: int = 3  # each reason to think x slow multiplies the wait by this
+    overfitted: float = 20  # a training error so far below the strict choice's can only fit noise
+    # λ is known to about an octave, so the solve stops once a step moves x by this share of what
+    # an octave did. That tolerance stays within these limits, for speed and for accuracy.
+    negligible: float = 0.05
+    tolerances: tuple[float, float] = 2e-4, 5e-3
+
+
+TUNING = Tuning()

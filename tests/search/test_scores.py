@@ -1,0 +1,138 @@
+"""`keep_scores`, `HeldOut(across=)`, and a search that finds no minimum."""
+
+import pickle
+
+import cases
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.signal
+from helpers import data_file, gap, random
+from jax.sharding import PartitionSpec
+
+import jflex
+from jflex import FLSQR, MMGKS, TV, HeldOut, Status, plot, problems, solve
+
+A = random((60, 90)).astype("f4")
+X = random((4, 90), 1) * (random((4, 90), 2) > 1.6)
+B = (X @ A.T + 0.2 * random((4, 60), 3)).astype("f4")
+
+
+def shared(b, **options):
+    return solve(A, b, lam=HeldOut(across="items"), **options)
+
+
+def test_the_scores_rise_on_both_sides_of_the_lam_that_was_chosen():
+    found = solve(A, B[0], method=MMGKS(memory=1), keep_scores=True)
+    lam, error = map(np.asarray, (found.scores.lam, found.scores.error))
+    assert (np.diff(lam) <= 0).all() and error.min() == 1 and min(error[0], error[-1]) > 1.02
+    assert 1 <= found.lam / lam[error.argmin()] < 2.5
+    curve, line = plot.scores(found).axes[0].lines
+    assert np.array_equal(curve.get_ydata(), error) and line.get_xdata()[0] == found.lam
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, FLSQR()], ids=["default", "hybrid"])
+def test_keeping_the_scores_changes_nothing_else_under_jit_vmap_and_grad(method):
+    def loss(b, keep):
+        found = solve(A, b, method=method, keep_scores=keep)
+        return jnp.sum(found.x**2), found
+
+    run = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (0, None)), static_argnums=1)
+    (slopes, kept), (usual, plain) = run(B, True), run(B, False)
+    assert plain.scores is None and gap(kept.x, plain.x) < 1e-3 and gap(slopes, usual) < 0.02
+    assert kept.scores.error.dtype == "f4" and np.allclose(kept.scores.error.min(axis=1), 1)
+    assert len(plot.scores(kept).axes[0].lines) > len(B)
+
+
+@pytest.mark.slow
+def test_a_batch_shares_a_lam_that_suits_it_under_jit_vmap_and_grad():
+    def loss(data):
+        found = jax.vmap(shared, axis_name="items")(data)
+        return jnp.sum(found.x**2), found
+
+    (value, found), slopes = jax.jit(jax.value_and_grad(loss, has_aux=True))(B)
+    assert len(set(found.lam.tolist())) == 1 and found.x.dtype == "f4"
+    assert float(jnp.sum(slopes * B)) == pytest.approx(2 * float(value), rel=0.03)  # homogeneous
+    fixed = jax.vmap(lambda b, lam: solve(A, b, lam=lam, method=FLSQR(hybrid="W")).x, (0, None))
+    best = min(gap(fixed(B, found.lam[0] * 2.0**k), X) for k in range(-3, 4))
+    assert gap(found.x, X) < 1.15 * best
+
+
+@pytest.mark.slow
+def test_dead_and_invalid_items_have_no_say():
+    run = jax.vmap(shared, axis_name="items")
+    found = run(np.concatenate([B, 0 * B[:1], np.nan * B[:1]]))
+    np.testing.assert_allclose(found.lam[:4], run(B).lam, rtol=0.1)
+    assert not found.x[4].any() and found.status[5] == Status.NONFINITE
+
+
+@pytest.mark.slow
+def test_a_mesh_shares_lam_as_vmap_does():
+    count = min(jax.device_count(), 4)
+    mesh, split = jax.sharding.Mesh(jax.devices()[:count], ("items",)), PartitionSpec("items")
+    run = jax.shard_map(
+        lambda b: shared(b[0]).lam[None], mesh=mesh, in_specs=split, out_specs=split
+    )
+    expected = jax.vmap(shared, axis_name="items")(B[:count]).lam
+    np.testing.assert_allclose(jax.jit(run)(B[:count]), expected, rtol=0.1)
+
+
+def test_what_cannot_be_shared_or_kept_is_refused():
+    with pytest.raises(ValueError, match="across='items' names no axis"):
+        shared(B[0])
+    with pytest.raises(ValueError, match="cannot serve method=FLSQR"):
+        jax.vmap(lambda b: shared(b, method=FLSQR()), axis_name="items")(B)
+    with pytest.raises(ValueError, match="keep_scores=True has none"):
+        solve(A, B[0], lam=1.0, keep_scores=True)
+    with pytest.raises(ValueError, match="Pass keep_scores=True"):
+        plot.scores(solve(A, B[0], lam=1.0, max_steps=2))
+    assert pickle.loads(pickle.dumps(HeldOut(across="items"))).across == "items"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_in_the_band_of_a_signal_is_not_fitted_in_silence(seed):
+    t = (0.1 * np.pi * np.arange(-20, 21)) ** 2
+    blur = jflex.Blur(((1 - 2 * t) * np.exp(-t)).astype("f4"), (350,), boundary="zero")
+    x = random(350, seed) * (random(350, seed + 9) > 1.8)
+    e = scipy.signal.filtfilt(*scipy.signal.butter(4, [0.02, 0.25], "band", fs=1), random(350, 20))
+    b = np.asarray(blur(x) + 0.15 * np.std(blur(x)) * e / e.std(), "f4")
+    found, method = solve(blur, b), FLSQR(hybrid="W")
+    best = min(gap(solve(blur, b, lam=2.0**k, method=method).x, x) for k in range(-5, 2))
+    assert gap(found.x, x) < 2 * best or found.status in (Status.UNDECIDED, Status.POOR_FIT)
+    assert found.status != Status.UNDECIDED or "Discrepancy" in found.message
+
+
+@pytest.mark.slow
+def test_a_measured_section_is_sparse_and_continuous():
+    data_file("seismic.npz")
+    traces, wavelet = cases.seismic()
+    blur, lam = jflex.Blur(wavelet, (400,), boundary="zero"), HeldOut(across="traces")
+    found = jax.vmap(lambda b: solve(blur, b, lam=lam), axis_name="traces")(traces[:24])
+    x = np.asarray(found.x)
+    assert (
+        np.mean(abs(x) > 0.01 * abs(x).max()) < 0.4 and not (found.status == Status.POOR_FIT).any()
+    )
+    assert np.corrcoef(x[1:].ravel(), x[:-1].ravel())[0, 1] > 0.5
+
+
+@pytest.mark.slow
+def test_the_centre_of_k_space_is_never_held_out():
+    """Its trial could not tell the mean of x. At each of these sizes it falls in another place."""
+    for n in 40, 44, 56, 72:
+        x, fourier = problems.shepp_logan(n), jflex.Fourier(np.ones((n, n), bool))
+        b = np.asarray(problems.add_noise(fourier(x + 0j), 0.2)[0], "c8")
+        assert gap(solve(fourier, b, prior=TV()).x, x) < 0.15
+
+
+@pytest.mark.parametrize("blurs", [False, True], ids=["matrix", "blur"])
+def test_a_spectrum_is_not_given_advice_about_pictures(blurs):
+    line = np.exp(-(np.arange(-8.0, 9) ** 2) / 18)
+    blur = jflex.Blur(line, (90,), boundary="zero")
+    b = np.array(blur(X[0])) + 0.01 * random(90)
+    b[[20, 60]] += 30
+    found = solve(blur if blurs else np.asarray(jax.vmap(blur)(np.eye(90))), b, method=FLSQR())
+    assert found.status == Status.POOR_FIT and "Outliers" in found.message
+    assert not any(word in found.message for word in ("photon", "JPEG", "deblur"))
