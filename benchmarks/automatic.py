@@ -19,13 +19,11 @@ from common import error_of, race, table
 import jflex
 from jflex import problems
 
-SILENT = jflex.Status.CONVERGED, jflex.Status.MAX_STEPS  # these do not warn of a bad x
-
 
 class Result(NamedTuple):
     ratio: float  # of the error to the best
     name: str
-    warned: bool
+    warned: bool  # by any status but CONVERGED
 
 
 def least_error(trial: Trial) -> float:
@@ -66,7 +64,7 @@ def judged(seed: int, kind: str, keep: Path | None) -> Iterator[Result]:
     for trial, best in zip(trials(seed, kind), least, strict=True):
         solution = jflex.solve(trial.A, trial.b, **trial.options)
         error = error_of(trial.A.region_of_interest(solution.x), trial.x)
-        yield Result(error / best, trial.name, int(solution.status) not in SILENT)
+        yield Result(error / best, trial.name, int(solution.status) != jflex.Status.CONVERGED)
 
 
 def errors(seed: int, kinds: list[str], keep: Path | None) -> None:

@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from jflex.core.batching import anywhere, unless_alone
 from jflex.core.mesh import varying
-from jflex.core.numerics import divide, is_shorter, like, norm, times
+from jflex.core.numerics import divide, is_shorter, like, norm
 from jflex.core.solution import Scores
 from jflex.methods.base import Iterate, Method
 from jflex.posing.problem import Problem, at_stage, has_inverse
@@ -30,8 +30,7 @@ from jflex.search.trials import Trials
 from jflex.search.tuning import TUNING
 from jflex.search.units import balance, bias_of, unit_of
 
-# For Gaussian noise e of standard deviation 1: the mean of |e|, and its deviation over that mean.
-_MEAN_DEVIATION, _SCATTER = math.sqrt(2 / math.pi), math.sqrt(math.pi / 2 - 1)
+_SCATTER = math.sqrt(math.pi / 2 - 1)  # the deviation of |e| over its mean, for Gaussian noise e
 _STILL = TUNING.tolerances[0]  # a change of x, over its contrast, that counts as none
 
 
@@ -43,7 +42,6 @@ class _Stage(NamedTuple):
     steps: Array
     x: Array
     errors: Array
-    prediction: Array | None  # kept only if the score is a deviance
 
 
 class _Search(NamedTuple):
@@ -56,6 +54,7 @@ class _Search(NamedTuple):
     change: Array  # of x in the latest octave, over its contrast
     level: Array  # the choice of the trials so far
     undecided: Array
+    strict: Array  # whether the noise seems so predictable that the price was the highest
 
 
 class Continuation(Trials):
@@ -74,16 +73,15 @@ class Continuation(Trials):
     ) -> None:
         super().__init__(problem)
         self.known, self.across, self.resumes, self.rival = known, across, resumes, rival
-        self.deviance = problem.noise is not None and not problem.noise.majorises
         self.searched = dataclasses.replace(problem, prior=stand_in_for(problem.prior))
         self.unit = unit_of(self.searched, across)
         self.safety = safety * bias_of(self.searched)
         # The standard error of a trial's score. A smaller change is taken for chance.
         self.chance = _SCATTER * lax.rsqrt(jnp.maximum(self.counts[:, 0].mean(), 1))
         # Under a penalty that is not convex, noise comes in suddenly as λ falls, and the score is
-        # flat just before that. So the strides are shorter, and a small gain is not doubted.
+        # flat just before that. So the strides are shorter.
         convex = not self.searched.prior.curves_down()
-        self.stride, self.doubt = 1 if convex else 0.5, convex * TUNING.doubt * self.chance
+        self.stride = 1 if convex else 0.5
         self.loosest = TUNING.tolerances[1] * self.stride**2
         self.has_gap = method.creeps and convex and has_inverse(problem)
         # Steps are cheap where data are few, and such problems are often badly conditioned.
@@ -93,12 +91,11 @@ class Continuation(Trials):
     def first(self) -> tuple[Any, _Search]:
         x, zero = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale)
         errors, count = jnp.zeros(2, zero.dtype), jnp.int32(0)
-        prediction = jnp.zeros_like(self.problem.b) if self.deviance else None
-        stage, curve = _Stage(count, zero, count, x, errors, prediction), Curve.empty(zero)
+        stage, curve = _Stage(count, zero, count, x, errors), Curve.empty(zero)
         pool = Pool(curve.table, curve.covered, zero, zero)
         best, levels = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
-        race = self.rival and Race(*jnp.zeros((2, self.trials, 4), zero.dtype))
-        search = _Search(stage, curve, pool, best, levels, race, zero + jnp.inf, zero, count > 0)
+        no, race = count > 0, self.rival and Race(*jnp.zeros((2, self.trials, 4), zero.dtype))
+        search = _Search(stage, curve, pool, best, levels, race, zero + jnp.inf, zero, no, no)
         known = self.known
         return 0 if known is None else jnp.where(anywhere(known < 0), 0, self.trials), search
 
@@ -118,7 +115,7 @@ class Continuation(Trials):
     def wins(self, search: _Search) -> Array:
         """Whether the minimiser wins its race. If noise can be predicted, a lead means nothing."""
         race = cast(Race, search.race)
-        return race.minimiser_wins() | (race.minimiser_contends() & search.undecided)
+        return race.minimiser_wins() | (race.minimiser_contends() & search.strict)
 
     def posed(self, phase: Any, search: _Search) -> Problem:
         # Many trials mean few data. The trials' mean x is then a rough start, and the solve does
@@ -134,8 +131,7 @@ class Continuation(Trials):
         own = Pool(curve.table * scored, curve.covered * scored, scored, unsettled)
         own = own if self.across is None else varying(lax.psum(own, self.across), own)
         pool = jax.tree.map(jnp.add, search.pool, own)
-        doubt = self.doubt * lax.rsqrt(jnp.maximum(pool.trials / self.trials, 1))
-        level, undecided = pool.choice(doubt)
+        level, undecided, price = pool.choice()
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
         informative = pool.table[:, 0].any()
         undecided |= ~informative & (pool.trials > 0)
@@ -146,6 +142,7 @@ class Continuation(Trials):
             pool=pool,
             level=jnp.where(informative, level, -jnp.inf),
             undecided=undecided,
+            strict=undecided | (price >= TUNING.strict_price),
         )
         problem = self.posed(phase, search)
         if self.resumes:
@@ -203,7 +200,7 @@ class Continuation(Trials):
         """The search once a stage has ended at x, and whether that ends the trial."""
         stage, prediction = search.stage, self.predicted(x)
         errors, probing = self.errors(phase, prediction), search.stage.number < 0
-        rises = self._rises(phase, stage, errors, prediction)
+        rises = jnp.log(jnp.where(errors * stage.errors > 0, divide(errors, stage.errors), 1))
         curve = search.curve.extended(stage.level, rises, self.likeness(phase, prediction))
         octaves = jnp.maximum(search.curve.levels[-1] - stage.level, 1)
         change = divide(move / octaves, norm(x - x.mean()))
@@ -212,14 +209,15 @@ class Continuation(Trials):
         # datum's noise would raise it, begin again further up.
         higher = search.curve.levels[-1] + TUNING.pace
         again = (curve.stages == 2) & (curve.rise > self.chance**2) & (higher <= float(LEVELS[0]))
-        level = jnp.where(again, higher, self._next_level(stage, x, errors))
+        lower = self._next_level(stage, x, self.misfit(phase, prediction, errors))
+        level = jnp.where(again, higher, lower)
         still = (change < _STILL) & (score_of(curve.rows[-1]) < -self.chance)
         over = curve.overfits(self.chance) | still
         over = ~again & (over | (level <= float(LEVELS[-1])))
 
-        kept, improved = prediction if self.deviance else None, curve.improved
+        improved = curve.improved
         search = search._replace(
-            stage=_Stage(stage.number + 1, level, steps, x, errors, kept),
+            stage=_Stage(stage.number + 1, level, steps, x, errors),
             curve=curve._replace(stages=jnp.where(again | probing, 0, curve.stages)),
             best=self.in_place_of(phase, improved, x, search.best),
             best_levels=self.in_place_of(phase, improved, stage.level, search.best_levels),
@@ -233,28 +231,10 @@ class Continuation(Trials):
         race = jax.tree.map(partial(self.in_place_of, phase, improved), latest, search.race)
         return search._replace(race=race), over | (~probing & ~race.minimiser_contends())
 
-    def _rises(self, phase: Array, stage: _Stage, errors: Array, prediction: Array) -> Array:
-        """How much the log of each error rose during the stage.
-
-        An absolute error favours the median, which for skewed noise such as counts is not the
-        mean. So there this is the rise of half the mean deviance, by the midpoint rule.
-        """
-        if stage.prediction is None:
-            return jnp.log(jnp.where(errors * stage.errors > 0, divide(errors, stage.errors), 1))
-        middle = (prediction + stage.prediction) / 2
-        slope = times(self.problem.noise_weights(middle), middle - self.problem.b)
-        rise = self.means(phase, (slope.conj() * (prediction - stage.prediction)).real)
-        # `spread` is the errors' size over what the noise model expects. It is below 1 if much of
-        # the field is empty, which dilutes the deviance in proportion. It is above 1 if the user
-        # left out the camera's gain, which scales the deviance by its square.
-        spread = (errors[1] + stage.errors[1]) / 2 / _MEAN_DEVIATION
-        return divide(rise, spread * jnp.maximum(spread, 1))
-
-    def _next_level(self, stage: _Stage, x: Array, errors: Array) -> Array:
+    def _next_level(self, stage: _Stage, x: Array, error: Array) -> Array:
         """The best λ lies below the one at which fit and penalty would balance if the validation
         error were all noise, so λ may fall to that at once."""
-        count = jnp.minimum(self.problem.data_size, float(x.size))
-        misfit = errors[0] * jnp.sqrt(count) * (1 if self.deviance else self.scale)
+        misfit = error * jnp.sqrt(jnp.minimum(self.problem.data_size, float(x.size)))
         ceiling = jnp.round(jnp.log2(balance(self.searched, x, misfit) / self.unit))
         ceiling = jnp.where(jnp.isfinite(ceiling), jnp.minimum(ceiling, 0), 0)
         lower = jnp.clip(ceiling, stage.level - TUNING.pace, stage.level - self.stride)

@@ -97,17 +97,17 @@ class Pool(NamedTuple):
         counted = 2 * self.covered >= self.covered.max()
         return jnp.where(counted, divide(score_of(self.table, price), self.trials), jnp.inf)
 
-    def choice(self, doubt: Array) -> tuple[Array, Array]:
-        """The chosen level, and whether the score never rose.
+    def choice(self) -> tuple[Array, Array, Array]:
+        """The chosen level, whether the score never rose, and the price that was set.
 
-        If it did not, the price is strict. Otherwise it is that of the likeness at the least score.
-        A small gain may be luck, so each octave that λ falls must also gain `doubt`.
+        That is the price of the likeness at the least score. If there is no such score but the
+        curve has a corner, it is the strict price, which finds that corner.
         """
-        usual = self.scores()
-        best = jnp.argmin(usual)
+        usual, strict = self.scores(), self.scores(TUNING.strict_price)
+        best, likeness = jnp.argmin(usual), divide(self.table[:, 2], self.trials)
         undecided = jnp.isinf(jnp.append(usual[1:], jnp.inf)[best]) & (self.unsettled > 0)
-        scores = self.scores(
-            price_for(jnp.where(undecided, 1, divide(self.table[best, 2], self.trials)))
-        )
-        levels = like(LEVELS, doubt)
-        return levels[jnp.argmin(scores - doubt * levels)], undecided
+        corner = undecided & (jnp.argmin(strict) > jnp.argmax(jnp.isfinite(strict)))
+        price, levels = price_for(jnp.where(corner, 1, likeness[best])), like(LEVELS, usual)
+        scores = self.scores(price) + TUNING.alternating * jnp.maximum(-likeness, 0)
+        scores = jnp.where(corner | (levels <= levels[best] + TUNING.reach), scores, jnp.inf)
+        return levels[jnp.argmin(scores)], undecided, price

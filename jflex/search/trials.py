@@ -14,6 +14,7 @@ from jflex.posing.problem import Problem, at_stage
 from jflex.rules.base import Rule
 from jflex.search.folds import folds_of, shared_axes
 from jflex.search.race import Entry
+from jflex.search.tuning import TUNING
 
 
 class Trials(Phases, abc.ABC):
@@ -56,30 +57,40 @@ class Trials(Phases, abc.ABC):
         """Of one value for each datum, in the shape of errors."""
         masks = self.folds[self._index(phase)]
         totals = jnp.where(masks, values[None], 0).sum(tuple(range(1, masks.ndim)))
-        return divide(totals, self.counts[self._index(phase)])
+        return divide(totals, like(self.counts[self._index(phase)], totals))
 
     def errors(self, phase: Array, prediction: Array) -> Array:
         """The mean absolute errors over ‖b‖, which a few wild data hardly change.
 
-        If the noise model expects outliers, square roots are averaged, which they change even
-        less. If it gives the variance of each datum, errors are in standard deviations.
+        If the noise model expects outliers, square roots are averaged, which they change even less.
+        Under any other, squares are. An absolute error favours the median, and for skewed noise
+        such as counts that is not the mean.
         """
-        noise, residual = self.problem.noise, jnp.abs(self.problem.b - prediction)
-        if noise is None:
-            return self.means(phase, divide(residual, self.scale))
-        if noise.majorises:
-            return self.means(phase, jnp.sqrt(divide(residual, self.scale))) ** 2
-        return self.means(phase, square_root(self.problem.noise_weights(prediction)) * residual)
+        noise = self.problem.noise
+        power = 1 if noise is None else 1 / 2 if noise.majorises else 2
+        residual = divide(jnp.abs(self.problem.b - prediction), self.scale)
+        return self.means(phase, residual**power) ** (1 / power)
+
+    def misfit(self, phase: Array, prediction: Array, errors: Array) -> Array:
+        """The validation error, as the fit weighs it."""
+        if self.problem.noise is None or self.problem.noise.majorises:
+            return errors[0] * self.scale
+        root = square_root(self.problem.noise_weights(prediction))
+        return self.means(phase, root * jnp.abs(self.problem.b - prediction))[0]
 
     def likeness(self, phase: Array, prediction: Array) -> Array:
         """The correlation of the signs of neighbouring training residuals, along the axis where it
-        is highest, less its standard error; or 0."""
-        training, highest = self.folds[self._index(phase), 1], jnp.zeros_like(self.scale)
-        signs = jnp.where(training, jnp.sign(self.problem.b - prediction), 0)
+        is highest, less its standard error and what white noise would leave. It may be negative
+        only for a signal."""
+        training = self.folds[self._index(phase), 1]
+        signs = jnp.sign(self.problem.b - prediction)
+        signs = jnp.where(training, signs - self.means(phase, signs)[1], 0)  # counts are skewed
+        highest = like(-1 if len(self.axes) == 1 else 0, self.scale)
         for axis in self.axes:
-            pairs = signs * jnp.roll(signs, 1, axis).conj()
-            count = jnp.abs(pairs).sum()
-            highest = jnp.maximum(highest, divide(pairs.real.sum() - jnp.sqrt(count), count))
+            pairs = (signs * jnp.roll(signs, 1, axis).conj()).real
+            count = like(pairs != 0, pairs).sum()
+            own = divide(pairs.sum() - jnp.sqrt(count), count) - TUNING.white
+            highest = jnp.maximum(highest, own)
         return highest
 
     def in_place_of(self, phase: Array, better: Array, new: Array, each: Array) -> Array:

@@ -1,6 +1,6 @@
 """Every tuned number of the search for λ, with the reason that it exists.
 
-They were set on seeds 1 and 2 of benchmarks/automatic.py, and on flawed photographs. A score is the
+They were set on seeds 1 to 4 of benchmarks/automatic.py, and on flawed photographs. A score is the
 log of an error, so a change of 0.01 in it is one of 1%. An octave is a factor of 2 in λ.
 """
 
@@ -16,10 +16,14 @@ class Tuning(NamedTuple):
     # How they choose λ. A datum's neighbours predict it even when each is fitted exactly, so too
     # small a λ harms x more than it shows. The score therefore rises by `price` times each fall in
     # the log of the training error.
-    price: float = 0.04
-    shared: float = 4  # times the residuals' correlation is added, as shared noise shows even less
-    strict_price: float = 0.5  # the most, since fitting signal lowers both errors alike
-    doubt: float = 0.15  # standard errors that an octave must gain, as a flat score is mostly luck
+    price: float = 0.055
+    white: float = -0.05  # the correlation that white noise leaves in residuals at the best λ
+    shared: float = 4  # times any more of it is added to the price, as shared noise shows even less
+    strict_price: float = 0.63  # the most, since fitting signal lowers both errors alike
+    reach: float = 2.75  # the most octaves that this adds, as a misfit is correlated too
+    # A signal whose noise is fitted leaves residuals that alternate, though its gaps are filled no
+    # worse. So its score rises by this much of any less correlation.
+    alternating: float = 0.7
     # A ray shows the contrast that a prior takes from a region, but hardly the noise that it
     # leaves. In a slice that matters little; in a volume λ is raised by this factor.
     for_scanned_volumes: float = 2.0

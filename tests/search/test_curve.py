@@ -18,9 +18,9 @@ def curve_of(levels, validation, training=0, likeness=0.0):
     return curve
 
 
-def choice(curve, doubt=0.0, unsettled=1):
+def choice(curve, unsettled=1):
     pool = Pool(curve.table, curve.covered, jnp.ones(()), jnp.array(unsettled))
-    return tuple(map(float, jax.jit(Pool.choice)(pool, jnp.array(doubt))))
+    return tuple(map(float, jax.jit(Pool.choice)(pool)[:2]))
 
 
 def test_a_parabola_has_its_least_found():
@@ -34,22 +34,16 @@ def test_a_steep_start_does_not_make_a_false_dip():
     assert choice(curve_of(levels, scores))[0] == pytest.approx(-b / a / 2, abs=0.07)
 
 
-@pytest.mark.parametrize(("depth", "level"), [(-0.01, -2), (-0.1, -5)])
-def test_a_later_dip_counts_only_if_it_is_deeper_by_more_than_chance(depth, level):
-    scores = np.array([0.2, 0, 0.02, 0.02, depth, 0.02])
-    assert choice(curve_of(LEVELS, scores), 0.005)[0] == pytest.approx(level, abs=0.5)
-
-
 def test_errors_that_rise_together_are_a_plateau_and_not_a_minimum():
     validation = np.array([0, -0.3, -0.25])
     assert not curve_of(LEVELS[:3], validation, validation).overfits(0.01)
     assert curve_of(LEVELS[:3], validation, np.array([0, -0.3, -0.4])).overfits(0.01)
 
 
-def test_residuals_that_are_alike_raise_lam():
-    errors = (LEVELS + 5) ** 2 / 20, LEVELS / 2
-    white, shared = (choice(curve_of(LEVELS, *errors, likeness)) for likeness in (0.0, 0.1))
-    assert white == (-4.75, False) and shared == (-2.75, False)  # the parabolas' vertices
+@pytest.mark.parametrize(("likeness", "level"), [(0.0, -4.75), (0.1, -2.75), (0.5, -2)])
+def test_residuals_that_are_alike_raise_lam_but_not_far(likeness, level):
+    curve = curve_of(LEVELS, (LEVELS + 5) ** 2 / 20, LEVELS / 2, likeness)
+    assert choice(curve) == (level, False)  # the parabolas' vertices, and the end of the reach
 
 
 def test_a_score_that_never_rises_is_undecided_and_its_corner_is_taken():
@@ -57,3 +51,7 @@ def test_a_score_that_never_rises_is_undecided_and_its_corner_is_taken():
     level, undecided = choice(curve)
     assert undecided and level == pytest.approx(-3, abs=0.5)
     assert choice(curve, unsettled=0) == (-6, False)  # x had stopped changing
+
+
+def test_a_score_with_no_corner_does_not_leap_to_the_largest_lam():
+    assert choice(curve_of(LEVELS, 0.1 * LEVELS, 0.7 * LEVELS)) == (-6, True)

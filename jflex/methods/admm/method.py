@@ -12,8 +12,9 @@ from jflex.core.numerics import divide, eps, norm, square_root
 from jflex.methods.admm.fit_weights import FitWeights
 from jflex.methods.admm.grid import Grid, coupled_axes
 from jflex.methods.admm.split import Split, penalties_for, stiffened
+from jflex.methods.admm.start import start_of
 from jflex.methods.base import Iterate, Minimiser
-from jflex.methods.common import data_as_image, first_lam
+from jflex.methods.common import first_lam
 from jflex.posing.problem import Problem, root_weights
 from jflex.priors.base import evaluate, gives, transform_of
 from jflex.priors.parts import Parts, parts_of
@@ -66,7 +67,7 @@ class ADMM(Minimiser):
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
         transform = transform_of(parts_of(problem.prior).sharp)
         grid = Grid.of(problem, transform)
-        x = _start(problem, grid)
+        x = start_of(problem, grid)
         Ax, box = grid.blur(x, problem.b.shape), None if problem.bounds is None else Split.at(x)
         rounding = eps(x) * norm(x) * jnp.sqrt(grid.roughest)
         even = problem.weights is None and problem.noise is None and Ax.shape == grid.shape
@@ -162,14 +163,6 @@ def _scaled(steps: int, problem: Problem) -> int:
     """A count of steps, raised for a small x. More of it lies near the boundary, which converges
     last."""
     return round(steps * min(max(_USUAL_SIDE / max(problem.x0.shape), 1), 4))
-
-
-def _start(problem: Problem, grid: Grid) -> Array:
-    """x0, unless that is constant; or else the data, over the PSF's sum if that is a blur's."""
-    gain, x0 = divide(grid.transfer.ravel()[0].real, grid.strongest), problem.x0
-    x = gain * data_as_image(problem)
-    x = jnp.where(x0.max() > x0.min(), x0, x) if problem.warm_start else x
-    return x if problem.bounds is None else jnp.clip(x, *problem.bounds)
 
 
 def _report(problem: Problem, state: _State, x: Array) -> Iterate:
