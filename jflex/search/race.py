@@ -51,12 +51,18 @@ class Race(NamedTuple):
 
     def minimiser_contends(self) -> Array:
         """Whether a better prediction would count. A lower λ will not bring that back."""
+        return jnp.logical_or(*self._grounds())
+
+    def minimiser_wins(self) -> Array:
+        """Whether it also misses the held-out data by less, by more than a standard error. If it is
+        much the sparser it wins a tie too, since a spread-out spike is then the greater risk."""
+        (visible, sparser), (*_, lead, squares) = self._grounds(), self.sums.sum(axis=0)
+        error = jnp.sqrt(squares)  # Student's t is lead / error
+        return (visible & (lead > error)) | (sparser & (lead > -error))
+
+    def _grounds(self) -> tuple[Array, Array]:
+        """Whether A shows how the two differ, and whether the minimiser is much the sparser."""
         size, apart, predicted, seen = jax.vmap(norm, 1)(self.norms)
         distance, (own, other, *_) = divide(apart, size), self.sums.sum(axis=0)
         visible = seen > _VISIBLE * distance * predicted
-        return visible | ((other > _SPARSER * own) & (distance > _APART))
-
-    def minimiser_wins(self) -> Array:
-        """Whether it also misses the held-out data by less, by more than a standard error."""
-        *_, lead, squares = self.sums.sum(axis=0)
-        return self.minimiser_contends() & (lead > jnp.sqrt(squares))  # Student's t > 1, rearranged
+        return visible, (other > _SPARSER * own) & (distance > _APART)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.ndimage
 import scipy.signal
 from helpers import data_file, gap, random
 from jax.sharding import PartitionSpec
@@ -116,6 +117,28 @@ def test_a_measured_section_is_sparse_and_continuous():
         np.mean(abs(x) > 0.01 * abs(x).max()) < 0.4 and not (found.status == Status.POOR_FIT).any()
     )
     assert np.corrcoef(x[1:].ravel(), x[:-1].ravel())[0, 1] > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_dark_surround_leaves_lam_and_x_nearly_as_they_are(seed):
+    scene = 1 + scipy.ndimage.gaussian_filter(random((102, 102), seed), 1.5)
+    psf, x = np.asarray(problems.disk_psf(3)), scene[3:-3, 3:-3]
+    noise = 0.01 * random(x.shape, 5)
+    lit, dark = (
+        jflex.deblur((scipy.signal.convolve(s, psf, "valid") + noise).astype("f4"), psf)
+        for s in (scene, np.pad(x, 3))
+    )
+    assert 0.5 < dark.lam / lit.lam < 2 and gap(dark.x, x) < 1.2 * gap(lit.x, x)
+
+
+@pytest.mark.slow
+def test_stars_are_not_dimmed_to_suit_an_empty_sky():
+    counts, psf, error = cases.stars()
+    options = {"prior": jflex.Lp(1), "noise": jflex.Poisson(background=2), "bounds": (0, None)}
+    blur = jflex.Blur(psf, counts.shape)
+    best = min(error(solve(blur, counts, lam=4.0**-k, **options).x) for k in range(1, 5))
+    assert error(solve(blur, counts, **options).x) < 1.3 * best
 
 
 @pytest.mark.slow
