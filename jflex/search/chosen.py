@@ -53,7 +53,7 @@ class Stopped(Rule):
         return Regularised(self.step)
 
     def distrusts(self, problem: Problem, x: Array) -> Array:
-        return jnp.where(self.step < problem.max_steps, symptom_of(problem, x), 0)
+        return symptom_of(problem, x)
 
 
 class Regularised(StoppingRule):
@@ -68,6 +68,6 @@ class Regularised(StoppingRule):
 def verdict_on(problem: Problem, solution: Solution) -> Array:
     """The rule's `Symptom` of a poor fit, or 0."""
     symptom = problem.rule.distrusts(problem, solution.x)
-    if problem.max_steps > SHORT or not isinstance(problem.rule, Validated):
+    if problem.max_steps > SHORT or not isinstance(problem.rule, Validated | Stopped):
         return symptom
     return jnp.where(solution.status == Status.MAX_STEPS, 0, symptom)

@@ -79,9 +79,10 @@ class Continuation(Trials):
         # The standard error of a trial's score. A smaller change is taken for chance.
         self.chance = _SCATTER * lax.rsqrt(jnp.maximum(self.counts[:, 0].mean(), 1))
         # Under a penalty that is not convex, noise comes in suddenly as λ falls, and the score is
-        # flat just before that. So the strides are shorter.
+        # flat just before that. So the strides are shorter, and a small gain is not doubted.
         convex = not self.searched.prior.curves_down()
         self.stride = 1 if convex else 0.5
+        self.doubt = (convex and self.trials > 1) * TUNING.doubt * self.chance
         self.loosest = TUNING.tolerances[1] * self.stride**2
         self.has_gap = method.creeps and convex and has_inverse(problem)
         # Steps are cheap where data are few, and such problems are often badly conditioned.
@@ -131,7 +132,8 @@ class Continuation(Trials):
         own = Pool(curve.table * scored, curve.covered * scored, scored, unsettled)
         own = own if self.across is None else varying(lax.psum(own, self.across), own)
         pool = jax.tree.map(jnp.add, search.pool, own)
-        level, undecided, price = pool.choice()
+        doubt = self.doubt * lax.rsqrt(jnp.maximum(pool.trials / self.trials, 1))
+        level, undecided, price = pool.choice(doubt)
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
         informative = pool.table[:, 0].any()
         undecided |= ~informative & (pool.trials > 0)

@@ -97,17 +97,22 @@ class Pool(NamedTuple):
         counted = 2 * self.covered >= self.covered.max()
         return jnp.where(counted, divide(score_of(self.table, price), self.trials), jnp.inf)
 
-    def choice(self) -> tuple[Array, Array, Array]:
-        """The chosen level, whether the score never rose, and the price that was set.
+    def choice(self, doubt: Array) -> tuple[Array, Array, Array]:
+        """The chosen level, whether the score never rose, and the price there.
 
-        That is the price of the likeness at the least score. If there is no such score but the
-        curve has a corner, it is the strict price, which finds that corner.
+        Each fall of the training error is priced by the likeness at its own level. If the score
+        never rose but the curve has a corner, the price is the strict one, which finds that corner.
+        Each octave that λ falls must also gain `doubt`.
         """
         usual, strict = self.scores(), self.scores(TUNING.strict_price)
-        best, likeness = jnp.argmin(usual), divide(self.table[:, 2], self.trials)
+        best, levels = jnp.argmin(usual), like(LEVELS, doubt)
         undecided = jnp.isinf(jnp.append(usual[1:], jnp.inf)[best]) & (self.unsettled > 0)
         corner = undecided & (jnp.argmin(strict) > jnp.argmax(jnp.isfinite(strict)))
-        price, levels = price_for(jnp.where(corner, 1, likeness[best])), like(LEVELS, usual)
-        scores = self.scores(price) + TUNING.alternating * jnp.maximum(-likeness, 0)
+        _, training, likeness = divide(self.table, self.trials).T
+        prices = price_for(jnp.where(corner, 1, likeness))
+        falls = jnp.append(training[:1], training[:-1]) - training
+        scores = self.scores(0) + jnp.cumsum(prices * falls)
+        scores += TUNING.alternating * jnp.maximum(-likeness, 0)
         scores = jnp.where(corner | (levels <= levels[best] + TUNING.reach), scores, jnp.inf)
-        return levels[jnp.argmin(scores)], undecided, price
+        chosen = jnp.argmin(scores - doubt * levels)
+        return levels[chosen], undecided, prices[chosen]

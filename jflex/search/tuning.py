@@ -17,13 +17,14 @@ class Tuning(NamedTuple):
     # small a λ harms x more than it shows. The score therefore rises by `price` times each fall in
     # the log of the training error.
     price: float = 0.055
-    white: float = -0.05  # the correlation that white noise leaves in residuals at the best λ
-    shared: float = 4  # times any more of it is added to the price, as shared noise shows even less
-    strict_price: float = 0.63  # the most, since fitting signal lowers both errors alike
-    reach: float = 2.75  # the most octaves that this adds, as a misfit is correlated too
+    white: float = -0.08  # the correlation that white noise leaves in residuals at the best λ
+    shared: float = 2.2  # times any more of it is added to the price, as shared noise shows less
+    strict_price: float = 0.65  # the most, since fitting signal lowers both errors alike
+    reach: float = 2.5  # the most octaves that this adds, as a misfit is correlated too
     # A signal whose noise is fitted leaves residuals that alternate, though its gaps are filled no
     # worse. So its score rises by this much of any less correlation.
-    alternating: float = 0.7
+    alternating: float = 0.5
+    doubt: float = 0.15  # standard errors that an octave must gain, as few data give lucky dips
     # A ray shows the contrast that a prior takes from a region, but hardly the noise that it
     # leaves. In a slice that matters little; in a volume λ is raised by this factor.
     for_scanned_volumes: float = 2.0

@@ -18,9 +18,9 @@ def curve_of(levels, validation, training=0, likeness=0.0):
     return curve
 
 
-def choice(curve, unsettled=1):
+def choice(curve, doubt=0.0, unsettled=1):
     pool = Pool(curve.table, curve.covered, jnp.ones(()), jnp.array(unsettled))
-    return tuple(map(float, jax.jit(Pool.choice)(pool)[:2]))
+    return tuple(map(float, jax.jit(Pool.choice)(pool, jnp.array(doubt))[:2]))
 
 
 def test_a_parabola_has_its_least_found():
@@ -34,13 +34,19 @@ def test_a_steep_start_does_not_make_a_false_dip():
     assert choice(curve_of(levels, scores))[0] == pytest.approx(-b / a / 2, abs=0.07)
 
 
+@pytest.mark.parametrize(("depth", "level"), [(-0.005, -3), (-0.1, -5)])
+def test_a_later_dip_counts_only_if_it_is_deeper_by_more_than_chance(depth, level):
+    scores = np.array([0.4, 0.1, 0, 0.02, depth, 0.02])
+    assert choice(curve_of(LEVELS, scores), 0.005)[0] == pytest.approx(level, abs=0.5)
+
+
 def test_errors_that_rise_together_are_a_plateau_and_not_a_minimum():
     validation = np.array([0, -0.3, -0.25])
     assert not curve_of(LEVELS[:3], validation, validation).overfits(0.01)
     assert curve_of(LEVELS[:3], validation, np.array([0, -0.3, -0.4])).overfits(0.01)
 
 
-@pytest.mark.parametrize(("likeness", "level"), [(0.0, -4.75), (0.1, -2.75), (0.5, -2)])
+@pytest.mark.parametrize(("likeness", "level"), [(0.0, -4.75), (0.1, -3.625), (0.5, -2.25)])
 def test_residuals_that_are_alike_raise_lam_but_not_far(likeness, level):
     curve = curve_of(LEVELS, (LEVELS + 5) ** 2 / 20, LEVELS / 2, likeness)
     assert choice(curve) == (level, False)  # the parabolas' vertices, and the end of the reach

@@ -37,7 +37,8 @@ def by_channels(
 
     parts = stacked([channel(index) for index in range(shape[own[0]])])
     x = numpy_for(parts).concatenate(list(parts.x), own[0])
-    solution = joined(parts, x, (parts.status * (parts.status == Status.POOR_FIT)).max())
+    poor = numpy_for(parts).where(parts.status == Status.POOR_FIT, parts.status, 0)
+    solution = joined(parts, x, poor.max())
     if frame.x_true is None:
         return solution
     squares = (abs(frame.x_true) ** 2).sum(axes).reshape(-1, 1).astype(solution.lam.dtype)

@@ -26,7 +26,7 @@ def test_stars_get_no_black_ring_and_keep_their_flux(background):
     x = np.asarray(deblur(image, PSF).x) - background
     assert x.min() > -0.25 and x.max() > 3 * (image.max() - background)
     assert x.sum() == pytest.approx(STARS.sum(), rel=0.03)
-    assert abs(x[:5].mean()) < 0.025  # half the noise
+    assert abs(x[:, :8].mean()) < 0.025  # half the noise, where there is no star
 
 
 @pytest.mark.slow
