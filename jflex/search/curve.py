@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jflex.core.numerics import divide, like
@@ -110,7 +111,8 @@ class Pool(NamedTuple):
         corner = undecided & (jnp.argmin(strict) > jnp.argmax(jnp.isfinite(strict)))
         _, training, likeness = divide(self.table, self.trials).T
         prices = price_for(jnp.where(corner, 1, likeness))
-        falls = jnp.append(training[:1], training[:-1]) - training
+        lowest = lax.cummin(training)  # a trial that strays and comes back has gained nothing
+        falls = jnp.append(lowest[:1], lowest[:-1]) - lowest
         scores = self.scores(0) + jnp.cumsum(prices * falls)
         scores += TUNING.alternating * jnp.maximum(-likeness, 0)
         scores = jnp.where(corner | (levels <= levels[best] + TUNING.reach), scores, jnp.inf)

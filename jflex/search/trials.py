@@ -57,7 +57,7 @@ class Trials(Phases, abc.ABC):
         """Of one value for each datum, in the shape of errors."""
         masks = self.folds[self._index(phase)]
         totals = jnp.where(masks, values[None], 0).sum(tuple(range(1, masks.ndim)))
-        return divide(totals, like(self.counts[self._index(phase)], totals))
+        return divide(totals, self.counts[self._index(phase)])
 
     def errors(self, phase: Array, prediction: Array) -> Array:
         """The mean absolute errors over ‖b‖, which a few wild data hardly change.
@@ -82,9 +82,10 @@ class Trials(Phases, abc.ABC):
         """The correlation of the signs of neighbouring training residuals, along the axis where it
         is highest, less its standard error and what white noise would leave. It may be negative
         only for a signal."""
-        training = self.folds[self._index(phase), 1]
-        signs = jnp.sign(self.problem.b - prediction)
-        signs = jnp.where(training, signs - self.means(phase, signs)[1], 0)  # counts are skewed
+        counted = self.folds[self._index(phase), 1] & (self.problem.b != 0)  # not an empty field
+        signs = jnp.where(counted, jnp.sign(self.problem.b - prediction), 0)
+        skew = divide(signs.sum(), like(counted, self.scale).sum())
+        signs = jnp.where(counted, signs - skew, 0)
         highest = like(-1 if len(self.axes) == 1 else 0, self.scale)
         for axis in self.axes:
             pairs = (signs * jnp.roll(signs, 1, axis).conj()).real
