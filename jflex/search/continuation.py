@@ -83,6 +83,7 @@ class Continuation(Trials):
         convex = not self.searched.prior.curves_down()
         self.stride = 1 if convex else 0.5
         self.doubt = (convex and self.trials > 1) * TUNING.doubt * self.chance
+        self.reweighs = convex and problem.noise is not None and problem.noise.majorises
         self.loosest = TUNING.tolerances[1] * self.stride**2
         self.has_gap = method.creeps and convex and has_inverse(problem)
         # Steps are cheap where data are few, and such problems are often badly conditioned.
@@ -214,7 +215,10 @@ class Continuation(Trials):
         lower = self._next_level(stage, x, self.misfit(phase, prediction, errors))
         level = jnp.where(again, higher, lower)
         still = (change < _STILL) & (score_of(curve.rows[-1]) < -self.chance)
-        over = curve.overfits(self.chance) | still
+        # Under a convex penalty a lower λ fits better. If it does not, the weights of a robust fit
+        # have begun to swing, and later stages would measure only how they settle.
+        swings = self.reweighs & (curve.stages > 2) & (rises > 0).all()
+        over = curve.overfits(self.chance) | still | swings
         over = ~again & (over | (level <= float(LEVELS[-1])))
 
         improved = curve.improved

@@ -38,12 +38,14 @@ def folds_of(problem: Problem) -> Bool[Array, "trials 2 *data"]:
 
 def shared_axes(problem: Problem) -> list[int]:
     """The axes of b along which to look for shared noise. If A only samples x, residuals that are
-    alike show x's own texture; and between rays they show the grid. Channels do no harm."""
+    alike show x's own texture; between rays, the grid; and in k-space, the object's outline.
+    Channels do no harm."""
     A, shape = problem.unweighted, problem.b.shape
     kernel = A.convolution_kernel()
     reach = kernel.shape if kernel is not None and kernel.ndim == len(shape) else shape
     axes = [i for i, n in enumerate(shape) if reach[i] > 1 and not may_be_channels(n)]
-    return [] if A.structure().sums_along_rays or only_samples(A, problem.x0) else axes
+    scanned = A.structure().sums_along_rays or jnp.iscomplexobj(problem.b)
+    return [] if scanned or only_samples(A, problem.x0) else axes
 
 
 def _spare(problem: Problem) -> Array:

@@ -82,13 +82,15 @@ class Trials(Phases, abc.ABC):
         """The correlation of the signs of neighbouring training residuals, along the axis where it
         is highest, less its standard error and what white noise would leave. It may be negative
         only for a signal."""
+        if not self.axes:
+            return jnp.zeros_like(self.scale)
         counted = self.folds[self._index(phase), 1] & (self.problem.b != 0)  # not an empty field
         signs = jnp.where(counted, jnp.sign(self.problem.b - prediction), 0)
         skew = divide(signs.sum(), like(counted, self.scale).sum())
         signs = jnp.where(counted, signs - skew, 0)
         highest = like(-1 if len(self.axes) == 1 else 0, self.scale)
         for axis in self.axes:
-            pairs = (signs * jnp.roll(signs, 1, axis).conj()).real
+            pairs = signs * jnp.roll(signs, 1, axis)
             count = like(pairs != 0, pairs).sum()
             own = divide(pairs.sum() - jnp.sqrt(count), count) - TUNING.white
             highest = jnp.maximum(highest, own)

@@ -16,7 +16,7 @@ from jflex.imaging.psfs.patches import noise_of
 _LARGEST = 129  # room for a shake of 100 pixels, whose centre of mass is seldom its middle
 # An estimated PSF errs by about this share of the picture's contrast. It was fitted to the picture,
 # so held-out data do not show that error, and λ must be raised by as much as it exceeds the noise.
-_ERROR, _MOST_SAFETY = 0.022, 16
+_ERROR, _ERROR_IF_CODED, _MOST_SAFETY = 0.07, 0.011, 32
 
 _REMARKS = {
     Verdict.BLUR: "",
@@ -111,5 +111,5 @@ def _safety(values: np.ndarray, srgb: bool, weights: np.ndarray | None = None) -
     even = np.sqrt(values) if srgb else values  # photon noise grows as the root of the light
     contrast = np.average((even - np.average(even, weights=weights)) ** 2, weights=weights) ** 0.5
     # Held-out data do show the errors of a tone curve and of compression, which count toward this.
-    unseen = _ERROR / 2 if srgb else _ERROR
+    unseen = _ERROR_IF_CODED if srgb else _ERROR
     return float(np.clip(unseen * contrast / noise_of(even), 1, _MOST_SAFETY))

@@ -26,7 +26,7 @@ def test_stars_get_no_black_ring_and_keep_their_flux(background):
     x = np.asarray(deblur(image, PSF).x) - background
     assert x.min() > -0.25 and x.max() > 3 * (image.max() - background)
     assert x.sum() == pytest.approx(STARS.sum(), rel=0.03)
-    assert abs(x[:, :8].mean()) < 0.025  # half the noise, where there is no star
+    assert abs(x[:5].mean()) < 0.025  # half the noise
 
 
 @pytest.mark.slow
@@ -34,7 +34,7 @@ def test_stars_get_no_black_ring_and_keep_their_flux(background):
     "scene", [5 - STARS / 200, STARS / 200 - STARS.T / 200], ids=["print", "signed"]
 )
 def test_dark_points_are_restored_as_well_as_with_no_floor(scene):
-    image, sharp = blurred(scene) + 0.001 * NOISE, scene[5:-5, 5:-5]
+    image, sharp = blurred(scene) + 0.005 * NOISE, scene[5:-5, 5:-5]
     floored, free = deblur(image, PSF).x, deblur(image, PSF, bounds=None).x
     assert gap(floored, sharp) < 1.1 * gap(free, sharp)
 
