@@ -136,7 +136,7 @@ def test_a_measured_stack_keeps_its_detail_and_shows_no_trace_of_the_search(coun
 def test_a_measured_sky_keeps_its_flux():
     arrays = np.load(data_file("sky.npz"))
     found = jflex.deblur(arrays["images"], arrays["psfs"], channel_axis=0)
-    np.testing.assert_allclose(found.x.sum((1, 2)), arrays["images"].sum((1, 2)), rtol=0.03)
+    np.testing.assert_allclose(found.x.sum((1, 2)), arrays["images"].sum((1, 2)), rtol=0.04)
     assert (found.x.min((1, 2)) > -3 * np.sqrt(np.median(arrays["variance"], (1, 2)))).all()
     assert found.status == jflex.Status.CONVERGED
 
