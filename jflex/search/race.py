@@ -2,8 +2,8 @@
 
 Where x is truly sparse, the minimiser is far better. Where x is only compact or compressible, the
 minimiser makes spikes or blocks of it, and yet predicts held-out data a little better, because A
-hides the damage. So the predictions count only if A shows how the two differ, or if the minimiser is
-much the sparser.
+hides the damage. So the predictions count only if A shows how the two differ, or if the minimiser
+is much the sparser.
 """
 
 from typing import NamedTuple, Self
