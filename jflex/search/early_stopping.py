@@ -14,9 +14,7 @@ from jflex.posing.problem import Problem
 from jflex.rules.base import Rule
 from jflex.search.chosen import Stopped
 from jflex.search.trials import Trials
-
-# A training error this far below the validation error leaves later steps nothing to act on.
-_FITTED = 1e-3
+from jflex.search.tuning import TUNING
 
 
 class _Search(NamedTuple):
@@ -59,7 +57,7 @@ class EarlyStopping(Trials):
         self, phase: Array, search: _Search, steps: Array, old: Array, new: Iterate, active: Array
     ) -> tuple[_Search, Array]:
         rows, row = jnp.arange(1, len(search.own) + 1, dtype=steps.dtype), self._row(phase, new.x)
-        ended = jnp.logical_or(new.solved, new.broke_down) | (row[1] < _FITTED * row[0])
+        ended = jnp.logical_or(new.solved, new.broke_down) | (row[1] < TUNING.fitted * row[0])
         before = search.own[-1, 0]
         own = jnp.where(rows[:, None] < steps, search.own, row[None])
         seen = search._replace(
@@ -68,9 +66,8 @@ class EarlyStopping(Trials):
             moved=search.moved | (jnp.abs(row[0] - before) > 8 * eps(row) * before),
             best=self.in_place_of(phase, row[0] < search.own[:, 0].min(), new.x, search.best),
         )
-        # The error of a flexible method does not fall steadily, so the trial goes on for half as
-        # many steps again as its best took, and eleven more.
-        risen = 2 * steps > 3 * like(jnp.argmin(own[:, 0]), steps) + 22
+        factor, more = TUNING.overrun
+        risen = like(steps, row) > factor * like(jnp.argmin(own[:, 0]), row) + more
         return keep_if_stopped(active, seen, search), ended | risen | (steps >= len(rows))
 
     def scores(self, search: _Search) -> Scores:
@@ -92,7 +89,7 @@ class EarlyStopping(Trials):
         # The noise lies between the training and the validation error. It is nearer the first,
         # since the second also holds the part of the signal that other data cannot predict.
         residual = jnp.sqrt(self.problem.data_size * squares)
-        level = 0.95 * residual * jnp.cbrt(divide(validation, training))
+        level = TUNING.discrepancy * residual * jnp.cbrt(divide(validation, training))
         # Rounded, so that a small change of b leaves it alone, and a derivative takes it as fixed.
         level = 2 ** (jnp.round(64 * jnp.log2(level)) / 64)
         # If no step made a difference the data say nothing of the noise, and are taken as they are.
@@ -111,5 +108,5 @@ def _start(problem: Problem) -> Array:
     ones = jnp.full_like(problem.x0, norm(problem.b) > 0)
     direction, length = normalise(like(problem.A(ones), problem.b))
     fit = inner(direction, problem.b)
-    offset = is_shorter(problem.b - fit * direction, 0.1 * norm(problem.b))
+    offset = is_shorter(problem.b - fit * direction, TUNING.offset * norm(problem.b))
     return problem.x0 + jnp.where(offset, divide(fit, length), 0)

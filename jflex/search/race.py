@@ -12,17 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex.core.numerics import divide, norm
-
-# The hybrid's ℓ1 norm over the minimiser's. Spreading a spike out sets it ringing, which adds a
-# third or more to that norm. A compact object rings only at its edges.
-_SPARSER = 1.25
-# The distance between the two, over the minimiser's norm. Spikes that are spread out lose most of
-# their energy, while a compressible x keeps its large coefficients.
-_APART = 1 / 3
-# A's gain on their difference, over its gain on x. It is 1 for a random matrix, and far less for
-# what a blur hides.
-_VISIBLE = 0.5
+from jflex.core.numerics import divide, like, norm
+from jflex.search.tuning import TUNING
 
 
 class Entry(NamedTuple):
@@ -64,5 +55,7 @@ class Race(NamedTuple):
         """Whether A shows how the two differ, and whether the minimiser is much the sparser."""
         size, apart, predicted, seen = jax.vmap(norm, 1)(self.norms)
         distance, (own, other, *_) = divide(apart, size), self.sums.sum(axis=0)
-        visible = seen > _VISIBLE * distance * predicted
-        return visible, (other > _SPARSER * own) & (distance > _APART)
+        visible = seen > TUNING.visible * distance * predicted
+        # One trial among several is unsure of the ℓ1 norms, so less is asked until all have run.
+        margin = TUNING.sparser * jnp.sqrt(like(self.norms[:, 0] > 0, own).mean())
+        return visible, (other > (1 + margin) * own) & (distance > TUNING.apart)

@@ -33,13 +33,26 @@ class Tuning(NamedTuple):
     probe: int = -7  # the level of a trial's first step: low enough that it shows the noise
     pace: int = 3  # the least steps in a stage, and the most octaves between two
     settled: float = 0.6  # a stage ends once `pace` more steps would add this share of its move
-    gap: float = 0.1  # it also waits for this `Iterate.gap`, as coefficients near zero barely move
+    gap: float = 1 / 8  # it also waits for this `Iterate.gap`, as small coefficients barely move
     patience: int = 3  # each reason to think x slow multiplies the wait by this
     overfitted: float = 20  # a training error so far below the strict choice's can only fit noise
     # λ is known to about an octave, so the solve stops once a step moves x by this share of what
     # an octave did. That tolerance stays within these limits, for speed and for accuracy.
     negligible: float = 0.05
     tolerances: tuple[float, float] = 2e-4, 5e-3
+
+    # The trials of the paper's hybrids, whose error does not fall steadily. One goes on for this
+    # many times the steps of its best, and this many more.
+    overrun: tuple[float, int] = 1.5, 11
+    fitted: float = 1e-3  # a training error so far below the validation error leaves nothing to fit
+    discrepancy: float = 0.95  # times the noise is aimed at, as that principle smooths too much
+    offset: float = 0.1  # if a constant x leaves less of b, the steps would be spent on finding it
+
+    # When the minimiser's lead over the hybrid counts. Spreading a spike out sets it ringing, which
+    # adds a third or more to the ℓ1 norm, where a compact object rings only at its edges.
+    sparser: float = 0.25
+    apart: float = 1 / 3  # their relative distance, as spikes that are spread lose most energy
+    visible: float = 0.5  # A's gain on their difference over that on x: 1 if A is random
 
 
 TUNING = Tuning()

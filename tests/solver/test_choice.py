@@ -25,6 +25,13 @@ def test_it_finds_a_sparse_vector(name, bound):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [16, 29])
+def test_one_trial_that_finds_the_minimiser_little_sparser_does_not_end_the_race(seed):
+    A, b, x = cases.sparse("regression", seed=seed)
+    assert cases.error(jflex.solve(A, b).x, x) < 0.3  # the hybrid's is about 0.7
+
+
+@pytest.mark.slow
 def test_each_item_of_a_batch_gets_the_method_that_suits_it():
     A = ndimage.gaussian_filter1d(np.eye(300), 2, axis=0).astype("f4")
     spikes = np.isin(np.arange(300), [20, 70, 90, 150, 220, 260]).astype(float)

@@ -16,7 +16,7 @@ def start_of(problem: Problem, grid: Grid) -> Array:
     gain, x0 = divide(grid.transfer.ravel()[0].real, grid.strongest), problem.x0
     x = gain * data_as_image(problem)
     x = jnp.where(x0.max() > x0.min(), x0, x) if problem.warm_start else x
-    if problem.rule.is_estimate():
+    if problem.rule.is_estimate() and x.shape != problem.b.shape:
         x = _with_likelier_surround(problem, grid, x, gain)
     return x if problem.bounds is None else jnp.clip(x, *problem.bounds)
 
