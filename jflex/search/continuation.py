@@ -92,7 +92,7 @@ class Continuation(Trials):
 
     def first(self) -> tuple[Any, _Search]:
         x, zero = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale)
-        errors, count = jnp.zeros(2, zero.dtype), jnp.int32(0)
+        errors, count = jnp.zeros_like(self.counts[0]), jnp.int32(0)
         stage, curve = _Stage(count, zero, count, x, errors), Curve.empty(zero)
         pool = Pool(curve.table, curve.covered, zero, zero)
         best, levels = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
@@ -217,7 +217,7 @@ class Continuation(Trials):
         still = (change < _STILL) & (score_of(curve.rows[-1]) < -self.chance)
         # Under a convex penalty a lower λ fits better. If it does not, the weights of a robust fit
         # have begun to swing, and later stages would measure only how they settle.
-        swings = self.reweighs & (curve.stages > 2) & (rises > 0).all()
+        swings = self.reweighs & (curve.stages > 2) & (rises[:2] > 0).all()
         over = curve.overfits(self.chance) | still | swings
         over = ~again & (over | (level <= float(LEVELS[-1])))
 

@@ -1,8 +1,9 @@
 """The validation and training errors as functions of λ, and the λ that they choose.
 
 λ is handled as its level, log₂(λ / unit). A row describes one level: the logs of the validation and
-training errors, of which only differences matter, and how alike neighbouring residuals are. Trials
-stop at different levels, so their rows are interpolated onto one grid, on which they are pooled.
+training errors, of which only differences matter; how alike neighbouring residuals are; and the log
+of the error in the bands, or if there are none the first again. Trials stop at different levels, so
+their rows are interpolated onto one grid, on which they are pooled.
 """
 
 from typing import NamedTuple, Self
@@ -42,7 +43,7 @@ class Curve(NamedTuple):
 
     @classmethod
     def empty(cls, zero: Array) -> Self:
-        table = jnp.zeros((len(LEVELS), 3), zero.dtype)
+        table = jnp.zeros((len(LEVELS), 4), zero.dtype)
         return cls(jnp.int32(0), table[:3, 0], table[:3], table[:2], zero > 0, table, table[:, 0])
 
     @property
@@ -67,7 +68,9 @@ class Curve(NamedTuple):
         """With one more stage, in which the errors rose so much. Between stages the rows follow
         parabolas."""
         first, grid = self.stages == 0, like(LEVELS, level)
-        row = jnp.append(jnp.where(first, 0, self.rows[-1, :2] + rises), likeness)[None]
+        last = jnp.append(self.rows[-1, :2], self.rows[-1, 3])
+        errors = jnp.where(first, 0, last + jnp.resize(rises, 3))
+        row = jnp.stack([*errors[:2], likeness, errors[2]])[None]
         levels = jnp.where(first, level, jnp.append(self.levels[1:], level))
         rows = jnp.where(first, row, jnp.concatenate([self.rows[1:], row]))
 
@@ -109,7 +112,7 @@ class Pool(NamedTuple):
         best, levels = jnp.argmin(usual), like(LEVELS, doubt)
         undecided = jnp.isinf(jnp.append(usual[1:], jnp.inf)[best]) & (self.unsettled > 0)
         corner = undecided & (jnp.argmin(strict) > jnp.argmax(jnp.isfinite(strict)))
-        _, training, likeness = divide(self.table, self.trials).T
+        _, training, likeness, _ = divide(self.table, self.trials).T
         prices = price_for(jnp.where(corner, 1, likeness))
         lowest = lax.cummin(training)  # a trial that strays and comes back has gained nothing
         falls = jnp.append(lowest[:1], lowest[:-1]) - lowest
@@ -117,4 +120,15 @@ class Pool(NamedTuple):
         scores += TUNING.alternating * jnp.maximum(-likeness, 0)
         scores = jnp.where(corner | (levels <= levels[best] + TUNING.reach), scores, jnp.inf)
         chosen = jnp.argmin(scores - doubt * levels)
-        return levels[chosen], undecided, prices[chosen]
+        return jnp.maximum(levels[chosen], self._least_level(best)), undecided, prices[chosen]
+
+    def _least_level(self, best: Array) -> Array:
+        """The level below which the bands are predicted worse, if that is above the `best` for the
+        scattered data, and residuals are alike even at that one. Shared noise reaches a little into
+        the bands too, so the level is raised by as much again, up to an octave."""
+        _, training, likeness, bands = divide(self.table, self.trials).T
+        scores = jnp.where(jnp.isfinite(self.scores()), bands - TUNING.price * training, jnp.inf)
+        own, levels = jnp.argmin(scores), like(LEVELS, bands)
+        excess = levels[own] - levels[best]
+        counts = (excess > 0) & (likeness[best] > TUNING.alike)
+        return jnp.where(counts, levels[own] + jnp.minimum(excess, 1), -jnp.inf)

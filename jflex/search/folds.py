@@ -2,6 +2,8 @@
 
 Scattered data are predicted much as the whole x is recovered, so they judge λ best. But a signal's
 samples often share nearly all their noise with the two beside them. So it gives up runs of samples.
+In a picture, shared noise such as JPEG's is smooth enough to pass for signal at a single pixel, but
+not across a band. So a blurred picture gives up some bands as well.
 """
 
 import math
@@ -17,8 +19,8 @@ from jflex.posing.problem import Problem, has_inverse
 from jflex.search.tuning import TUNING
 
 
-def folds_of(problem: Problem) -> Bool[Array, "trials 2 *data"]:
-    """For each trial, masks of the validation data and of the training data."""
+def folds_of(problem: Problem) -> Bool[Array, "trials kinds *data"]:
+    """For each trial, masks of the validation data, of the training data, and of any bands."""
     shape, size, axes = problem.b.shape, problem.b.size, shared_axes(problem)
     # Trials on coefficients are long, so if there are to be several they are half as many.
     few = size < TUNING.enough * TUNING.parts
@@ -33,7 +35,27 @@ def folds_of(problem: Problem) -> Bool[Array, "trials 2 *data"]:
     trials, spare = min(math.ceil(TUNING.enough * parts / size), parts, size), _spare(problem)
     held = jnp.stack([(part == trial) & spare for trial in range(trials)])
     live = True if problem.weights is None else (problem.weights > 0)[None, None]
-    return jnp.stack([held, ~held], axis=1) & live
+    if (bands := _bands(problem, axes)) is None:
+        return jnp.stack([held, ~held], axis=1) & live
+    bands = jnp.broadcast_to(bands, held.shape)
+    return jnp.stack([held & ~bands, ~held & ~bands, bands], axis=1) & live
+
+
+def _bands(problem: Problem, axes: list[int]) -> Array | None:
+    """Rows and columns of a picture whose blur reaches across them. A prior on coefficients gets
+    none, since its x may be a few points that lie wholly within them."""
+    kernel, shape = problem.unweighted.convolution_kernel(), problem.b.shape
+    if kernel is None or kernel.ndim != len(shape) or len(axes) < 2 or has_inverse(problem):
+        return None
+    width, period = TUNING.bands
+    crossed = [i for i in axes if kernel.shape[i] > width and shape[i] >= 2 * period][-2:]
+    places, bands = np.indices(shape, sparse=True), jnp.zeros(shape, bool)
+    for i in crossed:
+        bands |= (places[i] + period // 2) % period < width
+    for i in crossed:  # near the frame they would measure only the guess at what lies beyond it
+        margin = min(kernel.shape[i], period // 2)
+        bands &= (margin <= places[i]) & (places[i] < shape[i] - margin)
+    return bands if crossed else None
 
 
 def shared_axes(problem: Problem) -> list[int]:

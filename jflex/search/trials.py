@@ -20,7 +20,7 @@ from jflex.search.tuning import TUNING
 class Trials(Phases, abc.ABC):
     """One trial for each fold, in which its validation data have weight 0; then the solve.
 
-    Errors come in pairs: on the validation data, and on the training data.
+    Errors come in rows: on the validation data, on the training data, and in any bands.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -43,7 +43,7 @@ class Trials(Phases, abc.ABC):
 
     def posed(self, phase: Any, search: PyTree) -> Problem:
         searching = jnp.asarray(phase < self.trials)
-        held = searching & self.folds[self._index(phase), 0]
+        held = searching & ~self.folds[self._index(phase), 1]
         problem = at_stage(self.problem.weighted(~held), searching=searching)
         return dataclasses.replace(problem, rule=self.rule(searching, search))
 

@@ -12,12 +12,14 @@ class Tuning(NamedTuple):
     parts: int = 10  # with fewer a trial is unlike the solve; with more its score is mostly chance
     enough: int = 200  # more parts take their turn until so many data have been held out
     run: int = 5  # samples of a signal: more than share their noise, and fewer than A reaches over
+    bands: tuple[int, int] = 3, 32  # a picture's: their width, for the same reason, and period
 
     # How they choose λ. A datum's neighbours predict it even when each is fitted exactly, so too
     # small a λ harms x more than it shows. The score therefore rises by `price` times each fall in
     # the log of the training error.
     price: float = 0.055
     white: float = -0.08  # the correlation that white noise leaves in residuals at the best λ
+    alike: float = 0.04  # with less above that, bands show only that fine detail cannot be guessed
     shared: float = 2.2  # times any more of it is added to the price, as shared noise shows less
     strict_price: float = 0.65  # the most, since fitting signal lowers both errors alike
     reach: float = 2.5  # the most octaves that this adds, as a misfit is correlated too

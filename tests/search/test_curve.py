@@ -61,3 +61,12 @@ def test_a_score_that_never_rises_is_undecided_and_its_corner_is_taken():
 
 def test_a_score_with_no_corner_does_not_leap_to_the_largest_lam():
     assert choice(curve_of(LEVELS, 0.1 * LEVELS, 0.7 * LEVELS)) == (-6, True)
+
+
+@pytest.mark.parametrize(("likeness", "level"), [(0.05, -1.0), (0.0, -5.0)])
+def test_bands_that_are_predicted_worse_raise_the_choice_if_residuals_are_alike(likeness, level):
+    errors = np.stack([(LEVELS + 5) ** 2, 0 * LEVELS, (LEVELS + 2) ** 2], axis=1)
+    curve = Curve.empty(jnp.zeros(()))
+    for at, change in zip(LEVELS, np.diff(errors, axis=0, prepend=0), strict=True):
+        curve = curve.extended(jnp.array(at), jnp.array(change), jnp.array(likeness))
+    assert choice(curve) == (level, False)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex.core.numerics import adjoint_of, divide
+from jflex.core.numerics import divide
 from jflex.methods.admm.grid import Grid
 from jflex.methods.common import data_as_image
 from jflex.operators.blur.convolution import extend_from_frame
@@ -25,8 +25,8 @@ def _with_likelier_surround(problem: Problem, grid: Grid, x: Array, gain: Array)
     """x; or if that fits better, x with darkness around the frame, and with the light that its edge
     lost to the dark put back. A trial is too short to find such a step by itself, and the misfit
     at the edge would then decide λ."""
-    b, region = problem.b, problem.unweighted.region_of_interest
-    inside = adjoint_of(region, x.shape, region(jnp.ones_like(x)))
+    b = problem.b
+    inside = extend_from_frame(jnp.ones_like(b), x.shape, "constant")
     lit = gain * extend_from_frame(grid.blur(inside, b.shape), x.shape)
     starts = jnp.stack([x, x * divide(inside, lit)])
     as_given, dark = jax.vmap(
