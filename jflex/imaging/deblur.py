@@ -66,7 +66,8 @@ def deblur(
         **options: `boundary` as for `Blur`, and any keyword of `solve`. Arrays that stand for x
             have the image's shape, and a prior that names no axes leaves the channels apart.
             `noise=None` trusts outliers. `weights` takes the place of the search for clipped
-            pixels, and `bounds`, even if None, that of the floor. `progress` counts tiles if there
+            pixels, and `bounds`, even if None, that of the floor. With `weights` or `noise`, edges
+            that fade into a dark surround are not brightened. `progress` counts tiles if there
             are any, and in a terminal it does so unasked.
     """
     check_choices(*map(options.get, ("prior", "method", "noise")))
@@ -110,6 +111,7 @@ def _with_psf(
             *(axes, boundary, tile, options, obstacle_to_reshaping(frame, axes, boundary, options)),
             find_clipped="weights" not in given,
             find_floor="bounds" not in given,
+            find_shade=boundary == "unknown" and not {"weights", "noise"} & given,
             shot_noise=srgb and not {"weights", "noise"} & given,
         )
         apart = automatic and not plan.obstacle and are_stains(image, axes)

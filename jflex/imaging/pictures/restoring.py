@@ -12,6 +12,7 @@ from jflex.imaging.pictures.canvas import Canvas
 from jflex.imaging.pictures.defaults import fitted
 from jflex.imaging.pictures.frame import Frame, Restorer
 from jflex.imaging.pictures.planning import Plan, has_floor, ignores_layout, tiling_for
+from jflex.imaging.pictures.shading import unshaded
 from jflex.imaging.pictures.survey import floor_of, shot_weights, survey
 from jflex.imaging.pictures.tiled import restore_in_tiles
 from jflex.imaging.pictures.tiling import joined, stacked
@@ -64,6 +65,7 @@ def restored(frame: Frame, psf: Array, *, plan: Plan) -> Solution:
         )
     weights = shot_weights(seen) if plan.shot_noise else seen.weights
     frame = frame._replace(weights=weights, smoothed=seen.smoothed)
+    frame = unshaded(frame, psf, axes) if plan.find_shade else frame
     guess = frame.signal(frame.smoothed)
     frame = frame._replace(x0=guess) if frame.x0 is None else frame
     options["prior"] = fitted(options["prior"], axes, guess)

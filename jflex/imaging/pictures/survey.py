@@ -37,7 +37,7 @@ def survey(image: Array, given: Array | None, axes: Shape, find_clipped: bool) -
     if find_clipped:
         usable &= ~(top & (_piled_up(level, top, axes) & ~flat))
     weights = usable if given is None else xp.where(usable, given, 0)
-    return Survey(weights, x if np.iscomplexobj(x) else _despeckled(x, axes), flat)
+    return Survey(weights, x if np.iscomplexobj(x) else despeckled(x, axes), flat)
 
 
 def shot_weights(seen: Survey) -> Array:
@@ -53,7 +53,7 @@ def _piled_up(level: Array, top: Array, axes: Shape) -> Array:
     return top.sum(axes, keepdims=True) > 2 * runners_up + 2
 
 
-def _despeckled(x: Array, axes: Shape) -> Array:
+def despeckled(x: Array, axes: Shape) -> Array:
     """The median of three neighbours along each axis in turn, which needs no sorting."""
     xp = numpy_for(x)
     for axis in axes:
