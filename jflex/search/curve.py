@@ -112,11 +112,11 @@ class Pool(NamedTuple):
         best, levels = jnp.argmin(usual), like(LEVELS, doubt)
         undecided = jnp.isinf(jnp.append(usual[1:], jnp.inf)[best]) & (self.unsettled > 0)
         corner = undecided & (jnp.argmin(strict) > jnp.argmax(jnp.isfinite(strict)))
-        _, training, likeness, _ = divide(self.table, self.trials).T
+        scattered, training, likeness, bands = divide(self.table, self.trials).T
         prices = price_for(jnp.where(corner, 1, likeness))
         lowest = lax.cummin(training)  # a trial that strays and comes back has gained nothing
         falls = jnp.append(lowest[:1], lowest[:-1]) - lowest
-        scores = self.scores(0) + jnp.cumsum(prices * falls)
+        scores = self.scores(0) + TUNING.of_bands * (bands - scattered) + jnp.cumsum(prices * falls)
         scores += TUNING.alternating * jnp.maximum(-likeness, 0)
         scores = jnp.where(corner | (levels <= levels[best] + TUNING.reach), scores, jnp.inf)
         chosen = jnp.argmin(scores - doubt * levels)

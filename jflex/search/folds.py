@@ -3,7 +3,7 @@
 Scattered data are predicted much as the whole x is recovered, so they judge λ best. But a signal's
 samples often share nearly all their noise with the two beside them. So it gives up runs of samples.
 In a picture, shared noise such as JPEG's is smooth enough to pass for signal at a single pixel, but
-not across a band. So a blurred picture gives up some bands as well.
+not across a band. So a blurred picture may give up some bands as well.
 """
 
 import math
@@ -42,10 +42,13 @@ def folds_of(problem: Problem) -> Bool[Array, "trials kinds *data"]:
 
 
 def _bands(problem: Problem, axes: list[int]) -> Array | None:
-    """Rows and columns of a picture whose blur reaches across them. A prior on coefficients gets
-    none, since its x may be a few points that lie wholly within them."""
+    """Rows and columns of a picture whose blur reaches across them. They cost a fifth of the data,
+    and mislead if they miss the scene's objects, so only a fit that expects flaws has them."""
     kernel, shape = problem.unweighted.convolution_kernel(), problem.b.shape
-    if kernel is None or kernel.ndim != len(shape) or len(axes) < 2 or has_inverse(problem):
+    robust = problem.noise is not None and problem.noise.majorises
+    if not robust or kernel is None or kernel.ndim != len(shape):
+        return None
+    if len(axes) < 2 or has_inverse(problem):
         return None
     width, period = TUNING.bands
     crossed = [i for i in axes if kernel.shape[i] > width and shape[i] >= 2 * period][-2:]
