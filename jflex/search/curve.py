@@ -120,15 +120,19 @@ class Pool(NamedTuple):
         scores += TUNING.alternating * jnp.maximum(-likeness, 0)
         scores = jnp.where(corner | (levels <= levels[best] + TUNING.reach), scores, jnp.inf)
         chosen = jnp.argmin(scores - doubt * levels)
-        return jnp.maximum(levels[chosen], self._least_level(best)), undecided, prices[chosen]
+        return jnp.clip(levels[chosen], *self._limits(best)), undecided, prices[chosen]
 
-    def _least_level(self, best: Array) -> Array:
-        """The level below which the bands are predicted worse, if that is above the `best` for the
-        scattered data, and residuals are alike even at that one. Shared noise reaches a little into
-        the bands too, so the level is raised by as much again, up to an octave."""
-        _, training, likeness, bands = divide(self.table, self.trials).T
+    def _limits(self, best: Array) -> tuple[Array, Array]:
+        """Those that the bands set on the level, given the `best` for the scattered data.
+
+        If they want a higher one, and residuals are alike even at the best, the noise is shared.
+        It reaches a little into the bands too, so their level is raised by as much again, up to an
+        octave. If they do not, then residuals are alike from lost detail, and the price errs.
+        """
+        scattered, training, likeness, bands = divide(self.table, self.trials).T
         scores = jnp.where(jnp.isfinite(self.scores()), bands - TUNING.price * training, jnp.inf)
-        own, levels = jnp.argmin(scores), like(LEVELS, bands)
-        excess = levels[own] - levels[best]
-        counts = (excess > 0) & (likeness[best] > TUNING.alike)
-        return jnp.where(counts, levels[own] + jnp.minimum(excess, 1), -jnp.inf)
+        levels = like(LEVELS, bands)
+        excess = jnp.maximum(levels[jnp.argmin(scores)] - levels[best], 0)
+        own, shared = levels[best] + excess, (excess > 0) & (likeness[best] > TUNING.alike)
+        least = jnp.where(shared, own + jnp.minimum(excess, 1), -jnp.inf)
+        return least, jnp.where((bands != scattered).any(), own + TUNING.reach / 2, jnp.inf)

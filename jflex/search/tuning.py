@@ -19,7 +19,7 @@ class Tuning(NamedTuple):
     # the log of the training error.
     price: float = 0.055
     white: float = -0.08  # the correlation that white noise leaves in residuals at the best λ
-    of_bands: float = 0.3  # their share of the score: they show x's own errors, but are fewer
+    of_bands: float = 0.15  # their share of the score: they show x's own errors, but are fewer
     alike: float = 0.06  # with less above that, bands show only that fine detail cannot be guessed
     shared: float = 2.2  # times any more of it is added to the price, as shared noise shows less
     strict_price: float = 0.65  # the most, since fitting signal lowers both errors alike

@@ -63,7 +63,7 @@ def test_a_score_with_no_corner_does_not_leap_to_the_largest_lam():
     assert choice(curve_of(LEVELS, 0.1 * LEVELS, 0.7 * LEVELS)) == (-6, True)
 
 
-@pytest.mark.parametrize(("likeness", "level"), [(0.1, -1.0), (0.0, -4.125)])
+@pytest.mark.parametrize(("likeness", "level"), [(0.1, -1.0), (0.0, -4.5)])
 def test_bands_that_are_predicted_worse_raise_the_choice_if_residuals_are_alike(likeness, level):
     errors = np.stack([(LEVELS + 5) ** 2, 0 * LEVELS, (LEVELS + 2) ** 2], axis=1)
     curve = Curve.empty(jnp.zeros(()))
