@@ -130,7 +130,7 @@ class Pool(NamedTuple):
         octave. If they do not, then residuals are alike from lost detail, and the price errs.
         """
         scattered, training, likeness, bands = divide(self.table, self.trials).T
-        scores = jnp.where(jnp.isfinite(self.scores()), bands - TUNING.price * training, jnp.inf)
+        scores = jnp.where(jnp.isfinite(self.scores()), bands - TUNING.in_bands * training, jnp.inf)
         levels = like(LEVELS, bands)
         excess = jnp.maximum(levels[jnp.argmin(scores)] - levels[best], 0)
         own, shared = levels[best] + excess, (excess > 0) & (likeness[best] > TUNING.alike)

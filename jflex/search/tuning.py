@@ -20,6 +20,7 @@ class Tuning(NamedTuple):
     price: float = 0.055
     white: float = -0.08  # the correlation that white noise leaves in residuals at the best λ
     of_bands: float = 0.15  # their share of the score: they show x's own errors, but are fewer
+    in_bands: float = 0.11  # the price there, as they gain a little from shared noise too
     alike: float = 0.06  # with less above that, bands show only that fine detail cannot be guessed
     shared: float = 2.2  # times any more of it is added to the price, as shared noise shows less
     strict_price: float = 0.65  # the most, since fitting signal lowers both errors alike
