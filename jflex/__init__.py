@@ -33,6 +33,7 @@ from jflex.operators.tomography.cone_beam import ConeBeam
 from jflex.operators.tomography.planar import FanBeam, ParallelBeam
 from jflex.posing.problem import Problem
 from jflex.priors.base import Prior, Reweighted, WeightContext
+from jflex.priors.denoising.denoiser import Denoiser
 from jflex.priors.experts import FieldOfExperts
 from jflex.priors.lp import GroupLp, Lp
 from jflex.priors.transforms.custom import Transform
@@ -64,6 +65,7 @@ __all__ = [
     "Blur",
     "ConeBeam",
     "Decomposition",
+    "Denoiser",
     "Discrepancy",
     "FanBeam",
     "FieldOfExperts",

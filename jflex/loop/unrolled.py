@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jflex.core.batching import batch_max
+from jflex.core.convolutions import with_fast_convolutions
 from jflex.core.mesh import varying
 from jflex.core.numerics import held_constant
 from jflex.loop import steps
@@ -97,6 +98,7 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Program, program: Program, 
         added, d_state = jax.vjp(replay, parameters, floats)[1](later)
         return k, jax.tree.map(jnp.add, d_parameters, added), d_state
 
+    body = with_fast_convolutions(body)
     d_state = _or_zeros(eqx.filter(last_state, eqx.is_inexact_array), cotangents[0])
     start = batch_max(run.steps), _or_zeros(parameters, None), d_state
     _, d_parameters, d_state = lax.while_loop(lambda carry: carry[0] > 0, body, varying(start))

@@ -11,11 +11,13 @@ from jflex.core.inputs import as_positive
 from jflex.loop.phases import Phases
 from jflex.loop.run import Loop
 from jflex.methods.base import Method
+from jflex.methods.denoising.method import is_plug_and_play
 from jflex.posing.problem import Problem
 from jflex.rules.base import MethodTraits, Rule
 from jflex.search.chosen import Stopped, Validated
 from jflex.search.continuation import Continuation
 from jflex.search.early_stopping import EarlyStopping
+from jflex.search.noise_level import NoiseLevel
 from jflex.search.race import Entry
 
 
@@ -35,6 +37,8 @@ class Validation(NamedTuple):
         self, problem: Problem, method: Method, resumes: bool = False, rival: Entry | None = None
     ) -> Phases:
         """The trials that suit this method, and then the solve. See `Continuation`."""
+        if is_plug_and_play(method):
+            return NoiseLevel(problem, *self)
         if method.minimises:
             return Continuation(problem, method, *self, resumes, rival)
         if self.across is not None:
@@ -65,7 +69,7 @@ class HeldOut(Rule):
     be differentiated, it starts again from x0 instead; see `solve`'s `gradient`. With hybrids "I"
     and "R" the trial runs with λ = 0. It gives a residual norm for the discrepancy principle, and a
     last step in case the solve does not reach that. If b is nearly constant and there is no x0,
-    both start from that constant.
+    both start from that constant. For a `Denoiser` the trial measures the noise's variance.
 
     For a gradient the choice counts as fixed, except that λ follows the units of the problem.
 

@@ -32,6 +32,9 @@ class Tuning(NamedTuple):
     # A ray shows the contrast that a prior takes from a region, but hardly the noise that it
     # leaves. In a slice that matters little; in a volume λ is raised by this factor.
     for_scanned_volumes: float = 2.0
+    # Shared noise is partly predicted, so its variance seems less than it is. That is raised by
+    # this many octaves for each unit of likeness past `alike`.
+    for_a_denoiser: float = 6.0
 
     # How much work that is worth.
     probe: int = -7  # the level of a trial's first step: low enough that it shows the noise

@@ -7,6 +7,7 @@ import numpy as np
 from jflex.core.inputs import Shape, is_readable
 from jflex.methods.admm.method import ADMM, obstacle_to_admm
 from jflex.methods.base import Method
+from jflex.methods.denoising.method import PlugAndPlay, is_plug_and_play
 from jflex.methods.direct.method import Direct, is_small_and_dense
 from jflex.methods.flexible.method import FLSQR
 from jflex.methods.mmgks.method import MMGKS
@@ -15,6 +16,7 @@ from jflex.operators.base import Operator
 from jflex.operators.probing import only_samples
 from jflex.posing.problem import Problem, has_inverse
 from jflex.priors.base import Prior, gives, transform_of
+from jflex.priors.denoising.denoiser import is_denoiser
 from jflex.priors.lp import is_ridge, plain_power
 from jflex.priors.parts import parts_of
 from jflex.rules.base import Rule
@@ -89,6 +91,8 @@ def default_methods(
         suits = known.convex or parts_of(prior).smooth is not None
         return suits and not has_inverse(problem) and not obstacle_to_admm(problem)
 
+    if is_denoiser(prior):
+        return (PlugAndPlay(),)
     if gives(prior, "prox") and not gives(prior, "weights"):
         return (FISTA() if obstacle_to_admm(problem) else ADMM(),)
     if _suits_flexible(prior, shape, problem.noise, problem.bounds) and not known.leaves_some_free:
@@ -109,6 +113,11 @@ def default_methods(
 def require_suitable(method: Method, problem: Problem, known: Known) -> None:
     """Raise unless the method can serve the problem's bounds, noise model and prior."""
     name, noise = f"method={type(method).__name__}", problem.noise
+    if is_denoiser(problem.prior) and not is_plug_and_play(method):
+        raise ValueError(
+            f"{name} cannot serve prior=Denoiser, which has no penalty to minimise and is itself "
+            "the preconditioner. Leave method out."
+        )
     if method.needs and not any(gives(problem.prior, what) for what in method.needs):
         lacks = " or ".join(method.needs).replace("prox", "proximal map (prox)")
         cures = [f"Define its {' or '.join(method.needs)}"]

@@ -14,12 +14,13 @@ from jflex.core.shapes import fit_shape
 from jflex.core.solution import Solution, Status, with_advice
 from jflex.methods.base import Method
 from jflex.methods.common import on_region
-from jflex.methods.flexible.method import is_flexible
+from jflex.methods.flexible.method import FLSQR, is_flexible
 from jflex.noise.base import NoiseModel
 from jflex.operators.adapters.convert import operator_for
 from jflex.operators.base import Operator
 from jflex.posing.data import as_bounds, as_weights, check_data, in_simplest_form, unmask
 from jflex.priors.base import Prior
+from jflex.priors.denoising.denoiser import is_denoiser
 from jflex.priors.lp import Lp
 from jflex.rules.base import Fixed, Rule
 from jflex.rules.stopping import Never, SmallResidual, StoppingRule
@@ -66,7 +67,8 @@ def solve(
             `FLSQR()`, and the minimiser, `FLSQR(hybrid="W")`. With a number or another rule it is
             `FLSQR()`, whose x is not the minimiser. Where the paper's hybrid cannot serve the
             prior, noise or bounds, a small dense problem is solved directly, total variation
-            under a `Blur` by `ADMM()`, and any other by `MMGKS(memory=1)`.
+            under a `Blur` by `ADMM()`, and any other by `MMGKS(memory=1)`. A `Denoiser` has a
+            method of its own.
         lam: A number, a rule, or None for `HeldOut()`, which needs no knowledge of the noise.
         stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
             to take all `max_steps`.
@@ -97,6 +99,8 @@ def solve(
     A = operator_for(A, b.shape, None if x0 is None else x0.shape)
     b = fit_shape("b", b, A.out_shape, "output", matrix=bare)
     check_choices(prior, method, noise)
+    if is_denoiser(prior) and method == FLSQR():  # its own method is a flexible one already
+        method = None
     # A preconditioner is shown the residual, which must have the shape of the caller's b.
     shows_residual = getattr(method, "precondition", None) is not None
     A, b, noise = in_simplest_form(A, b, noise, keep_shape=shows_residual)

@@ -9,12 +9,12 @@ from jaxtyping import Array
 from jflex.core.batching import anywhere
 from jflex.core.mesh import varying
 from jflex.core.numerics import divide, eps, norm, square_root
-from jflex.methods.admm.fit_weights import FitWeights
 from jflex.methods.admm.grid import Grid, coupled_axes
 from jflex.methods.admm.split import Split, penalties_for, stiffened
 from jflex.methods.admm.start import start_of
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import first_lam
+from jflex.methods.fit_weights import FitWeights
 from jflex.posing.problem import Problem, root_weights
 from jflex.priors.base import evaluate, gives, transform_of
 from jflex.priors.parts import Parts, parts_of

@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
-from jflex.core.channels import channel_axis_of, is_rgb
-from jflex.core.inputs import Shape, as_array, resolve_axes
+from jflex.core.channels import colour_axis_of, plane_of
+from jflex.core.inputs import Shape, as_array
 from jflex.core.mesh import varying
 from jflex.core.numerics import adjoint_of, eps, like, matmul, on_parts, sum_of
 from jflex.operators.blur.convolution import margins_of
@@ -166,24 +166,11 @@ class Responses(AbstractTransform):
 
     def plane(self, shape: Shape) -> Shape:
         """The axes of the rows and the columns."""
-        if self.axes is not None:
-            axes = sorted(resolve_axes(self.axes, shape))
-        else:
-            axes = list(range(2 if len(shape) == 3 and channel_axis_of(shape) else len(shape)))
-        if len(axes) < 2:
-            raise ValueError(
-                f"prior=FieldOfExperts filters pictures, but x of shape {shape} has only one axis "
-                "to filter along. Give A the picture's own shape, as as_operator(A, in_shape=...) "
-                "does; or for a signal use jflex.TV()."
-            )
-        return tuple(axes[-2:])
+        return plane_of(shape, self.axes, "FieldOfExperts")
 
     def channel_axis(self, shape: Shape) -> int | None:
         """The axis of red, green, blue and perhaps alpha, if there is one."""
-        plane = self.plane(shape)
-        if len(shape) != 3 or not (plane == (0, 1) if self.axes is None else len(self.axes) == 2):
-            return None
-        return axis if is_rgb(shape[axis := 3 - sum(plane)]) else None
+        return colour_axis_of(shape, self.axes, self.plane(shape))
 
     def slices(self, x: Array) -> Array:
         """x in shape (slices, rows, columns)."""

@@ -1,4 +1,4 @@
-"""The weights that a noise model puts on the data, as ADMM keeps them between steps."""
+"""The weights that a noise model puts on the data, as a splitting method keeps them."""
 
 from typing import Any, NamedTuple, Self
 

@@ -1,0 +1,1 @@
+"""The method that serves a `Denoiser`."""

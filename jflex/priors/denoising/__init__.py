@@ -1,0 +1,1 @@
+"""Priors that are given by a denoiser, and the network that ships as one."""
