@@ -52,6 +52,7 @@ nav:
   - Learning with JAX:
       - batching.md
       - training.md
+      - denoisers.md
       - learned.md
       - extending.md
   - The paper:

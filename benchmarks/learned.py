@@ -1,6 +1,6 @@
-"""The pretrained `FieldOfExperts` beside `TV`, on pictures and scans that it was not trained on.
+"""The two pretrained priors beside `TV`, on pictures and scans that they were not trained on.
 
-JFLEX_DATA=folder python benchmarks/learned.py [denoising] [others]
+JFLEX_DATA=folder python benchmarks/learned.py [denoising] [blurs] [others]
 """
 
 import functools
@@ -19,11 +19,11 @@ from skimage import data, transform
 
 import jflex
 
-EXPERTS = jflex.FieldOfExperts.pretrained()
+NETWORK, EXPERTS = jflex.Denoiser.pretrained(), jflex.FieldOfExperts.pretrained()
 
 
-def denoised(truth: np.ndarray, sigma: float, seed: int) -> tuple[float, float]:
-    """The PSNR of the experts with nothing given, and of TV at this picture's best λ."""
+def denoised(truth: np.ndarray, sigma: float, seed: int) -> tuple[float, ...]:
+    """The PSNR of both priors with nothing given, and of TV at this picture's best λ."""
     b = (truth + sigma * np.random.default_rng(seed).standard_normal(truth.shape)).astype("f4")
 
     def psnr(**options: Any) -> float:
@@ -35,7 +35,7 @@ def denoised(truth: np.ndarray, sigma: float, seed: int) -> tuple[float, float]:
         bounds=(-0.5, 1.5),
         options={"xatol": 0.1},
     )
-    return psnr(prior=EXPERTS), -best.fun
+    return psnr(prior=NETWORK), psnr(prior=EXPERTS), -best.fun
 
 
 def denoising() -> None:
@@ -43,9 +43,22 @@ def denoising() -> None:
 
     def row(sigma: int) -> tuple[str, ...]:
         scores = np.array([denoised(x, sigma / 255, seed) for seed, x in enumerate(pictures)])
-        return str(sigma), *(f"{s:.2f} dB" for s in (*scores.mean(0), -np.diff(scores).max()))
+        return str(sigma), *(f"{s:.2f} dB" for s in scores.mean(0))
 
-    table(("σ", "`FieldOfExperts`", "`TV` at its best λ", "least gain"), map(row, (25, 15, 50)))
+    table(("σ", "`Denoiser`", "`FieldOfExperts`", "`TV` at its best λ"), map(row, (25, 15, 50)))
+
+
+def blurs() -> None:
+    def cell(noise: float, prior: jflex.Prior) -> str:
+        scores = [
+            score(jflex.solve(jflex.Blur(psf, b.shape, boundary="periodic"), b, prior=prior).x)
+            for b, psf, score in cases.standard_blurs(noise)
+        ]
+        return f"{np.mean(scores):.2f} dB"
+
+    priors = NETWORK, jflex.Denoiser(cases.dncnn()), jflex.TV()
+    rows = ((noise, *(cell(noise, prior) for prior in priors)) for noise in (0.01, 0.03))
+    table(("noise", "`Denoiser.pretrained()`", "`Denoiser` with DnCNN", "`TV`"), rows)
 
 
 def scan(picture: np.ndarray) -> tuple[jflex.Operator, Any, Callable]:
@@ -78,12 +91,12 @@ def others() -> None:
         return f"{score(run().x):.4f} in {seconds(run):.1f} s"
 
     rows = (
-        (name, *(cell(*p, prior) for prior in (EXPERTS, jflex.TV())))
+        (name, *(cell(*p, prior) for prior in (NETWORK, EXPERTS, jflex.TV())))
         for name, *p in other_problems()
     )
-    table(("", "`FieldOfExperts`", "`TV`"), rows)
+    table(("", "`Denoiser`", "`FieldOfExperts`", "`TV`"), rows)
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("denoising", "others"):
-        {"denoising": denoising, "others": others}[section]()
+    for section in sys.argv[1:] or ("denoising", "blurs", "others"):
+        {"denoising": denoising, "blurs": blurs, "others": others}[section]()

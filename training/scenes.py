@@ -16,6 +16,8 @@ class Scenes:
     def __init__(self, photographs: list[np.ndarray], seed: int, drawings: int = DRAWINGS) -> None:
         rng = np.random.default_rng(seed)
         self.photographs = [_resized(p / p.max(), size) for p in photographs for size in SIZES]
+        if max(min(p.shape[:2]) for p in self.photographs) < 128:
+            raise ValueError("No photograph has 128 rows and columns. Add larger ones.")
         self.drawings = [drawn(rng).astype("f2") for _ in range(drawings)]
 
     def draw(

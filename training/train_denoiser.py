@@ -147,9 +147,10 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     try:
         photographs = [p for folder in options.folders for p in read_pictures(folder, False)]
+        scenes = Scenes(photographs, options.seed)
     except ValueError as error:
         parser.error(str(error))
-    train(Scenes(photographs, options.seed), options)
+    train(scenes, options)
 
 
 if __name__ == "__main__":

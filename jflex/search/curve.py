@@ -69,7 +69,7 @@ class Curve(NamedTuple):
         parabolas."""
         first, grid = self.stages == 0, like(LEVELS, level)
         last = jnp.append(self.rows[-1, :2], self.rows[-1, 3])
-        errors = jnp.where(first, 0, last + jnp.resize(rises, 3))
+        errors = jnp.where(first, 0, last + jnp.resize(rises, (3,)))
         row = jnp.stack([*errors[:2], likeness, errors[2]])[None]
         levels = jnp.where(first, level, jnp.append(self.levels[1:], level))
         rows = jnp.where(first, row, jnp.concatenate([self.rows[1:], row]))

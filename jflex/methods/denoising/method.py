@@ -72,8 +72,8 @@ class PlugAndPlay(Method):
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
         noise, last = _noise_of(problem), passes_of(problem) - 1
-        weights = FitWeights.at_first(problem).renewed(problem, problem.b - state.residual, 0 * k)
-        weights, typical = like(weights.values, noise), like(weights.typical.real, noise)
+        own = FitWeights.at_first(problem).renewed(problem, problem.b - state.residual, 0 * k)
+        weights, typical = like(own.values, noise), like(own.typical.real, noise)
         # If every entry of x is seen alike, this is plain denoising, and its passes are averaged.
         plain = state.samples & (problem.data_size >= problem.x0.size) & (problem.noise is None)
         left = jnp.where(plain, 0, jnp.maximum(last - like(k, noise), 0) / max(last, 1))

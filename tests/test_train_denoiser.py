@@ -1,0 +1,53 @@
+"""The script that makes the shipped network."""
+
+import numpy as np
+import pytest
+import skimage.data
+from helpers import ROOT, run_python
+from PIL import Image
+
+SCRIPT = """
+import functools, sys
+sys.path.insert(0, sys.argv[1])
+import numpy as np
+import train_denoiser as script
+
+script.Scenes = functools.partial(script.Scenes, drawings=6)
+scenes = script.Scenes(script.read_pictures(script.Path("."), False), 0)
+rng = np.random.default_rng(0)
+for draw, _, _ in script.TURNS:  # what A does not explain is small beside the data
+    x, A, b, _, lam = draw(rng, scenes)
+    assert A.in_shape == x.shape and 0 < lam < 0.5 * np.mean(abs(b) ** 2), draw
+
+script.SAVE_EVERY, script.PATCHES, update, done = 2, {"grey": 2}, script.update, []
+script.TURNS = [(script.exercises.blurred, 2, 1)]
+
+def interrupted(*arguments):
+    if len(done) == 5:
+        raise KeyboardInterrupt
+    done.append(None)
+    return update(*arguments)
+
+def run(out):
+    script.main([".", "--out", out, "--denoising", "3", "--solving", "4"])
+
+run("whole.npz")
+script.update = interrupted
+try:
+    run("resumed.npz")
+except KeyboardInterrupt:
+    done.clear()
+    run("resumed.npz")
+print(len(done))
+"""
+
+
+@pytest.mark.slow
+def test_it_resumes_to_the_same_weights(tmp_path):
+    Image.fromarray(skimage.data.astronaut()[:256, 128:384]).save(tmp_path / "colour.png")
+    assert int(run_python("-c", SCRIPT, ROOT / "training", cwd=tmp_path)) == 7 - 4
+
+    whole, resumed = (dict(np.load(tmp_path / f"{name}.npz")) for name in ("whole", "resumed"))
+    shipped = np.load(ROOT / "jflex/priors/denoising/network.npz")
+    for name, weights in shipped.items():
+        assert np.array_equal(whole[name], resumed[name]) and whole[name].shape == weights.shape
