@@ -48,10 +48,10 @@ def _bands(problem: Problem, axes: list[int]) -> Array | None:
     robust = problem.noise is not None and problem.noise.majorises
     if not robust or kernel is None or kernel.ndim != len(shape):
         return None
-    if len(axes) < 2 or has_inverse(problem):
+    if len(axes) != 2 or has_inverse(problem):
         return None
     width, period = TUNING.bands
-    crossed = [i for i in axes if kernel.shape[i] > width and shape[i] >= 2 * period][-2:]
+    crossed = [i for i in axes if kernel.shape[i] > width and shape[i] >= 2 * period]
     places, bands = np.indices(shape, sparse=True), jnp.zeros(shape, bool)
     for i in crossed:
         bands |= (places[i] + period // 2) % period < width
