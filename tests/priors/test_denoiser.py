@@ -78,18 +78,18 @@ def test_gradients_match_differences_in_both_modes():
 
 
 @pytest.mark.slow
-def test_with_nothing_given_a_batch_shares_one_lam_and_has_a_gradient():
+def test_with_nothing_given_a_batch_shares_one_lam_and_a_solve_has_a_gradient():
     x = random((2, 200), 1) * (np.arange(200) % 20 == 0)
     A, lam = random((150, 200)) / 12, jflex.HeldOut(across="items")
 
-    def run(data):
+    def run(data, lam=lam):
         options = {"prior": Denoiser(garrote), "lam": lam, "max_steps": 12, "keep_scores": True}
         return jax.vmap(lambda b: solve(A, b, **options), axis_name="items")(data)
 
     data = x @ A.T + 0.02 * random((2, 150), 2)
     batch = jax.jit(run)(data)
     assert batch.lam[0] == batch.lam[1] and batch.scores.error.min() == 1
-    check_gradient(lambda data: jnp.sum(run(data).x ** 2), data, tolerance=1e-4)
+    check_gradient(lambda data: jnp.sum(run(data, None).x ** 2), data, tolerance=1e-4)
 
 
 @pytest.mark.slow
