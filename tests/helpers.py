@@ -117,6 +117,36 @@ def lasso(A, b, lam):
     return new
 
 
+def updates_to_resume(setup, arguments, stop_after, folder):
+    """Run a training script whole, and again with an interruption, into whole.npz and resumed.npz.
+    `setup` imports it as `script`. The result is how many updates the resumed run took."""
+    code = f"""
+import sys
+sys.path.insert(0, sys.argv[1])
+{setup}
+update, done = script.update, []
+
+def interrupted(*arguments):
+    if len(done) == {stop_after}:
+        raise KeyboardInterrupt
+    done.append(None)
+    return update(*arguments)
+
+def run(out):
+    script.main([".", "--out", out, *{arguments.split()}])
+
+run("whole.npz")
+script.update = interrupted
+try:
+    run("resumed.npz")
+except KeyboardInterrupt:
+    done.clear()
+    run("resumed.npz")
+print(len(done))
+"""
+    return int(run_python("-c", code, ROOT / "training", cwd=folder))
+
+
 def run_python(*arguments, program=sys.executable, cwd=None, **environment):
     """Run a fresh interpreter, with JAX's default configuration, and return what it printed."""
     done = subprocess.run(

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import skimage.data
-from helpers import ROOT, run_python
+from helpers import ROOT, updates_to_resume
 from PIL import Image
 
-SCRIPT = """
-import functools, sys
-sys.path.insert(0, sys.argv[1])
+SETUP = """
+import functools
 import numpy as np
 import train_denoiser as script
 
@@ -19,33 +18,15 @@ for draw, _, _ in script.TURNS:  # what A does not explain is small beside the d
     x, A, b, _, lam = draw(rng, scenes)
     assert A.in_shape == x.shape and 0 < lam < 0.5 * np.mean(abs(b) ** 2), draw
 
-script.SAVE_EVERY, script.PATCHES, update, done = 2, {"grey": 2}, script.update, []
+script.SAVE_EVERY, script.PATCHES = 2, {"grey": 2}
 script.TURNS = [(script.exercises.blurred, 2, 1)]
-
-def interrupted(*arguments):
-    if len(done) == 5:
-        raise KeyboardInterrupt
-    done.append(None)
-    return update(*arguments)
-
-def run(out):
-    script.main([".", "--out", out, "--denoising", "3", "--solving", "4"])
-
-run("whole.npz")
-script.update = interrupted
-try:
-    run("resumed.npz")
-except KeyboardInterrupt:
-    done.clear()
-    run("resumed.npz")
-print(len(done))
 """
 
 
 @pytest.mark.slow
 def test_it_resumes_to_the_same_weights(tmp_path):
     Image.fromarray(skimage.data.astronaut()[:256, 128:384]).save(tmp_path / "colour.png")
-    assert int(run_python("-c", SCRIPT, ROOT / "training", cwd=tmp_path)) == 7 - 4
+    assert updates_to_resume(SETUP, "--denoising 3 --solving 4", 5, tmp_path) == 7 - 4
 
     whole, resumed = (dict(np.load(tmp_path / f"{name}.npz")) for name in ("whole", "resumed"))
     shipped = np.load(ROOT / "jflex/priors/denoising/network.npz")

@@ -5,37 +5,12 @@ import shutil
 import numpy as np
 import pytest
 import skimage.data
-from helpers import ROOT, run_python
+from helpers import ROOT, updates_to_resume
 from PIL import Image
 
 import jflex
 
-SCRIPT = """
-import sys
-sys.path.insert(0, sys.argv[1])
-import train_experts as script
-
-script.SAVE_EVERY, update, done = 10, script.update, []
-
-def interrupted(*arguments):
-    if len(done) == 25:
-        raise KeyboardInterrupt
-    done.append(None)
-    return update(*arguments)
-
-def run(out):
-    sizes = "--updates 40 --filters 8 --size 3 --patch 16 --batch 2".split()
-    script.main([sys.argv[2], "--out", out, *sizes])
-
-run("whole.npz")
-script.update = interrupted
-try:
-    run("resumed.npz")
-except KeyboardInterrupt:
-    done.clear()
-    run("resumed.npz")
-print(len(done))
-"""
+SETUP = "import train_experts as script; script.SAVE_EVERY = 10"
 
 
 @pytest.mark.slow
@@ -43,8 +18,8 @@ def test_it_learns_from_any_folder_and_resumes_to_the_same_weights(tmp_path):
     Image.fromarray(skimage.data.astronaut()[:128, 128:256]).save(tmp_path / "colour.jpg")
     Image.fromarray(skimage.data.coins()[:99].astype("u2") * 200).save(tmp_path / "deep.png")
     shutil.copy(ROOT / "README.md", tmp_path)
-    updates = run_python("-c", SCRIPT, ROOT / "training", tmp_path, cwd=tmp_path)
-    assert int(updates) == 44 - 20
+    sizes = "--updates 40 --filters 8 --size 3 --patch 16 --batch 2"
+    assert updates_to_resume(SETUP, sizes, 25, tmp_path) == 44 - 20
 
     whole, resumed = (dict(np.load(tmp_path / f"{name}.npz")) for name in ("whole", "resumed"))
     assert all(np.array_equal(whole[key], resumed[key]) for key in whole)

@@ -7,7 +7,6 @@ from scipy import ndimage
 
 SIZES = (1, 0.7, 0.5, 0.35)  # a photograph is smooth at full size, and busier when shrunk
 DRAWINGS, DRAWN_SHARE = 200, 0.15
-KINDS = ("grey", "complex", "colour")
 
 
 class Scenes:
@@ -23,7 +22,7 @@ class Scenes:
     def draw(
         self, rng: np.random.Generator, side: int, kind: str, drawn_share: float = DRAWN_SHARE
     ) -> np.ndarray:
-        """A scene of one of `KINDS`, with values up to about 1."""
+        """A "grey", "complex" or "colour" scene, with values up to about 1."""
         pool = self.drawings if rng.random() < drawn_share else self.photographs
         x = self._busy(rng, pool, side) * rng.uniform(0.8, 1.4)
         if kind == "colour" and rng.random() < 0.08:  # unrelated channels, such as stains

@@ -9,6 +9,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import checkpoints
 import equinox as eqx
 import exercises
 import jax
@@ -38,8 +39,8 @@ TURNS = [
 ]
 _ENDS = ("head", "level", "tail")
 
-# Muon (Jordan and others, 2024) gives each layer a step whose singular values are all alike. In the
-# same time it gets much further than Adam, which serves only the layers that touch the picture.
+# Muon (Jordan and others, 2024) gives each layer a step whose singular values are all alike.
+# Adam serves the layers that touch the picture.
 OPTIMISER = optax.chain(
     optax.clip_by_global_norm(5.0),
     optax.contrib.muon(
@@ -111,10 +112,7 @@ def update(weights: Weights, state: Any, slopes: list[Weights], rate: float) -> 
 
 def train(scenes: Scenes, options: argparse.Namespace) -> None:
     weights = first_weights(np.random.default_rng(options.seed))
-    state, done = OPTIMISER.init(weights), 0
-    checkpoint = options.out.with_suffix(".checkpoint")
-    if checkpoint.exists():
-        weights, state, done = eqx.tree_deserialise_leaves(checkpoint, (weights, state, done))
+    weights, state, done = checkpoints.resumed(options.out, (weights, OPTIMISER.init(weights), 0))
 
     total = options.denoising + options.solving
     losses, bar = [], tqdm(range(done + 1, total + 1), initial=done, total=total, mininterval=10)
@@ -130,9 +128,7 @@ def train(scenes: Scenes, options: argparse.Namespace) -> None:
         losses.append(float(results[-1][0]))
         bar.set_postfix_str(f"loss {np.mean(losses[-SAVE_EVERY:]):.3f}", refresh=False)
         if number % SAVE_EVERY == 0 or number == total:
-            partial = checkpoint.with_suffix(".partial")  # so that a stop leaves no broken file
-            eqx.tree_serialise_leaves(partial, (weights, state, number))
-            partial.replace(checkpoint)
+            checkpoints.save(options.out, (weights, state, number))
             with options.out.open("wb") as file:
                 np.savez_compressed(file, **{k: w.astype("f2") for k, w in weights.items()})
 

@@ -10,6 +10,7 @@ import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import checkpoints
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -127,10 +128,7 @@ def update(
 
 def train(patches: Patches, options: argparse.Namespace) -> None:
     model = Model(options.filters, options.size, options.seed)
-    state, done = ADAM.init(model), 0
-    checkpoint = options.out.with_suffix(".checkpoint")
-    if checkpoint.exists():
-        model, state, done = eqx.tree_deserialise_leaves(checkpoint, (model, state, done))
+    model, state, done = checkpoints.resumed(options.out, (model, ADAM.init(model), 0))
 
     counts = {GREY: options.updates, COLOUR: min(options.updates // 10, 100)}
     plan = [(stage, (i + 0.5) / count) for stage, count in counts.items() for i in range(count)]
@@ -143,9 +141,7 @@ def train(patches: Patches, options: argparse.Namespace) -> None:
         gains.append(-10 * np.log10(left).mean())
         bar.set_postfix_str(f"gain {np.mean(gains[-100:]):.2f} dB", refresh=False)
         if number % SAVE_EVERY == 0 or number in (options.updates, len(plan)):
-            partial = checkpoint.with_suffix(".partial")  # so that a stop leaves no broken file
-            eqx.tree_serialise_leaves(partial, (model, state, number))
-            partial.replace(checkpoint)
+            checkpoints.save(options.out, (model, state, number))
             with options.out.open("wb") as file:
                 np.savez(file, **model.arrays())
 

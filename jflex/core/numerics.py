@@ -200,6 +200,14 @@ def frequencies_of(grid: tuple[int, ...], x: Array, halved: int | None = None) -
     )
 
 
+def filtered(x: Array, gain: Array, grid: Sequence[int], axes: Sequence[int]) -> Array:
+    """x with its spectrum multiplied by `gain`, on a periodic grid that may be larger than x. For a
+    real x, `gain` is only the half that `rfftn` keeps."""
+    real = not jnp.iscomplexobj(x)
+    forward, inverse = (jnp.fft.rfftn, jnp.fft.irfftn) if real else (jnp.fft.fftn, jnp.fft.ifftn)
+    return inverse(times(gain, forward(x, grid, axes)), grid, axes)[tuple(map(slice, x.shape))]
+
+
 @jax.custom_jvp
 def power(base: Array, exponent: Array) -> Array:
     """base ** exponent for a positive base and a scalar exponent.

@@ -160,6 +160,11 @@ def root_weights(problem: Problem) -> Array:
     return like(1, problem.b.real) if problem.weights is None else square_root(problem.weights)
 
 
+def within_bounds(problem: Problem, x: Array) -> Array:
+    """x, moved onto any bound that it has passed."""
+    return x if problem.bounds is None else jnp.clip(x, *problem.bounds)
+
+
 def less_mean(problem: Problem) -> tuple[Array, Array]:
     """The problem's b, less the weighted mean of the data; and that mean."""
     root = like(jnp.broadcast_to(root_weights(problem), problem.b.shape), problem.b)

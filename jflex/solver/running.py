@@ -17,7 +17,7 @@ from jflex.loop.phases import Phases
 from jflex.loop.run import Loop
 from jflex.methods.base import Method
 from jflex.methods.direct.method import Direct
-from jflex.posing.problem import Problem, at_stage
+from jflex.posing.problem import Problem, at_stage, within_bounds
 from jflex.priors.lp import Lp
 from jflex.rules.stopping import StoppingRule
 from jflex.search.chosen import SHORT, verdict_on
@@ -113,7 +113,7 @@ class Runner(NamedTuple):
             problem = dataclasses.replace(problem, rule=varying(rule, problem.b))
             search, start = rule.validation(), rule.starting_point()
         if start is not None:
-            start = start if problem.bounds is None else jnp.clip(start, *problem.bounds)
+            start = within_bounds(problem, start)
             problem = at_stage(dataclasses.replace(problem, x0=start, warm_start=True), cold=True)
         if gradient == "auto":
             resumes = start is not None or (search is not None and problem.max_steps > SHORT)

@@ -15,7 +15,7 @@ from jflex.methods.admm.start import start_of
 from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import first_lam
 from jflex.methods.fit_weights import FitWeights
-from jflex.posing.problem import Problem, root_weights
+from jflex.posing.problem import Problem, root_weights, within_bounds
 from jflex.priors.base import evaluate, gives, transform_of
 from jflex.priors.parts import Parts, parts_of
 from jflex.rules.stopping import After, StoppingRule
@@ -166,6 +166,6 @@ def _scaled(steps: int, problem: Problem) -> int:
 
 
 def _report(problem: Problem, state: _State, x: Array) -> Iterate:
-    x = x if problem.bounds is None else jnp.clip(x, *problem.bounds)
+    x = within_bounds(problem, x)
     residual = square_root(state.weights.values) * (problem.b - root_weights(problem) * state.Ax)
     return Iterate(x, first_lam(problem), norm(residual))

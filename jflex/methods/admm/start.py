@@ -8,7 +8,7 @@ from jflex.core.numerics import divide
 from jflex.methods.admm.grid import Grid
 from jflex.methods.common import data_as_image
 from jflex.operators.blur.convolution import extend_from_frame
-from jflex.posing.problem import Problem, root_weights
+from jflex.posing.problem import Problem, root_weights, within_bounds
 
 
 def start_of(problem: Problem, grid: Grid) -> Array:
@@ -18,7 +18,7 @@ def start_of(problem: Problem, grid: Grid) -> Array:
     x = jnp.where(x0.max() > x0.min(), x0, x) if problem.warm_start else x
     if problem.rule.is_estimate() and x.shape != problem.b.shape:
         x = _with_likelier_surround(problem, grid, x, gain)
-    return x if problem.bounds is None else jnp.clip(x, *problem.bounds)
+    return within_bounds(problem, x)
 
 
 def _with_likelier_surround(problem: Problem, grid: Grid, x: Array, gain: Array) -> Array:

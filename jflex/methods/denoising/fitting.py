@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jflex.core.inputs import Shape
 from jflex.core.mesh import varying
-from jflex.core.numerics import divide, inner, like, normalise, reciprocal, times, typical
+from jflex.core.numerics import divide, filtered, inner, like, normalise, reciprocal, times, typical
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
 from jflex.posing.problem import Problem
@@ -83,11 +83,5 @@ class Fit(eqx.Module):
             level = typical(local)
             scale = jnp.sqrt((level * self.mean + mu) / (local * self.mean + mu))
         floor = 0 if self.exact else _FLOOR * self.mean
-        gain, real = reciprocal(level * (self.spectrum + floor) + mu), problem.x0.dtype.kind == "f"
-        forward, back = (jnp.fft.rfftn, jnp.fft.irfftn) if real else (jnp.fft.fftn, jnp.fft.ifftn)
-
-        def filtered(v: Array) -> Array:
-            spectrum = times(gain, forward(times(scale, v), self.grid, self.axes))
-            return times(scale, back(spectrum, self.grid, self.axes)[tuple(map(slice, v.shape))])
-
-        return filtered
+        gain = reciprocal(level * (self.spectrum + floor) + mu)
+        return lambda v: times(scale, filtered(times(scale, v), gain, self.grid, self.axes))

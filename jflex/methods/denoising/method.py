@@ -17,7 +17,7 @@ from jflex.methods.common import data_as_image, target_of
 from jflex.methods.denoising.fitting import Fit
 from jflex.methods.fit_weights import FitWeights
 from jflex.operators.linearity import TOLERANCE
-from jflex.posing.problem import Problem, root_weights
+from jflex.posing.problem import Problem, root_weights, within_bounds
 from jflex.priors.denoising.denoiser import Denoiser, denoised
 from jflex.rules.stopping import After, StoppingRule
 
@@ -65,7 +65,7 @@ class PlugAndPlay(Method):
             # A blurred picture is the best guess at the scene beyond its frame.
             total = like(kernel.sum(), z)
             z = jnp.where(2 * jnp.abs(total) > gain, divide(data_as_image(problem), total), z)
-        z, fit = _bounded(problem, z), Fit.of(problem)
+        z, fit = within_bounds(problem, z), Fit.of(problem)
         residual = b - like(problem.A(z), b)
         state = _State(z, z, residual, residual, jnp.zeros_like(z), fit, gain, samples, contrast)
         return state, Iterate(z, _noise_of(problem) ** 2, norm(residual))
@@ -87,7 +87,7 @@ class PlugAndPlay(Method):
 
         z = denoised(cast(Denoiser, problem.prior), state.ahead + step, sigma, k)
         z = jnp.where(plain, state.z + divide(z - state.z, like(k + 1, noise)), z)
-        z = _bounded(problem, z)
+        z = within_bounds(problem, z)
         residual = problem.b - like(problem.A(z), problem.b)
         push = like(jnp.where((k > 0) & (left > 0), _MOMENTUM, 0), noise)
         state = state._replace(
@@ -128,7 +128,3 @@ def _level_and_contrast(problem: Problem) -> tuple[Array, Array]:
     rest, size = normalise(b - along * flat)
     gain = norm(A(normalise(like(A.adjoint(rest), x))[0]))
     return divide(along, length), divide(size, gain) / x.size**0.5
-
-
-def _bounded(problem: Problem, x: Array) -> Array:
-    return x if problem.bounds is None else jnp.clip(x, *problem.bounds)

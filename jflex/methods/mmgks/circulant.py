@@ -16,7 +16,7 @@ from jaxtyping import Array
 from jflex.core.channels import may_be_channels
 from jflex.core.inputs import Shape
 from jflex.core.mesh import Devices
-from jflex.core.numerics import divide, frequencies_of, like, reciprocal, times, typical
+from jflex.core.numerics import divide, filtered, frequencies_of, like, reciprocal, times, typical
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
 
@@ -91,18 +91,12 @@ class Circulant(eqx.Module):
         level = typical(local) * 2 * self.mean + lam * penalty.mean()
         scale = jnp.sqrt(divide(jnp.broadcast_to(level, residual.shape), diagonal))
 
-        forward = jnp.fft.rfftn if real else jnp.fft.fftn
-        inverse = jnp.fft.irfftn if real else jnp.fft.ifftn
-
-        def filtered(v: Array, gain: Array) -> Array:
-            whole = inverse(times(gain, forward(v, grid, self.axes)), grid, self.axes)
-            return whole[tuple(map(slice, v.shape))]
-
+        solve = functools.partial(filtered, grid=grid, axes=self.axes)
         arguments = times(scale, residual), reciprocal(spectrum)
         devices = Devices.of(residual)
         if 0 not in self.axes and devices.divide(len(residual)):  # XLA would gather an FFT's input
-            return times(scale, devices.each(filtered, *arguments))
-        return times(scale, filtered(*arguments))
+            return times(scale, devices.each(solve, *arguments))
+        return times(scale, solve(*arguments))
 
 
 def _coverage(objective: Objective) -> Array | None:

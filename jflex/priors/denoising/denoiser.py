@@ -30,7 +30,7 @@ class Denoiser(Prior):
             For complex noise, σ² is the mean of |e|². Its parameters can be differentiated whether
             `f` is a pytree or closes over them.
         passes: How many times a solve calls `f`, unless `max_steps` is less. Each call is a step.
-            `lam=None` makes as many more.
+            `lam=None` makes as many more in each trial, of which there is one unless data are few.
     """
 
     f: Callable[[Array, Array], Array]

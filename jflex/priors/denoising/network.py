@@ -14,9 +14,8 @@ from jflex.core.channels import colour_axis_of, plane_of
 from jflex.core.inputs import Shape, as_array, trainable
 from jflex.core.numerics import abs2, divide, eps, join_parts, like, matmul, square_root
 from jflex.priors.denoising.unet import Weights, denoised
+from jflex.priors.transforms.responses import OPPONENT
 
-# Brightness and two differences of hue. The rows are orthonormal, so white noise stays white.
-_OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 _SMOOTHING = 9  # the side of the square over which a complex picture's phase is averaged, twice
 
 
@@ -63,7 +62,8 @@ class Network(eqx.Module):
         return self._planes(x[..., None], sigma)[..., 0]
 
     def _colour(self, rgb: Array, sigma: Array) -> Array:
-        basis, rgb = like(_OPPONENTS, rgb), jnp.moveaxis(rgb, 0, -1)
+        """As brightness and two hues. That basis is orthonormal, so white noise stays white."""
+        basis, rgb = like(3**0.5 * OPPONENT, rgb), jnp.moveaxis(rgb, 0, -1)
         return jnp.moveaxis(matmul(self._planes(matmul(rgb, basis.T), sigma), basis), -1, 0)
 
     def _complex(self, x: Array, sigma: Array) -> Array:

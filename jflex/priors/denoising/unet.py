@@ -39,31 +39,18 @@ def denoised(
     head = weights["head"][:, :, :planes]
     margins = [(0, 0), (2, 2 + -rows % 4), (2, 2 + -columns % 4), (0, 0)]
     centred = jnp.pad(x - x.mean((1, 2), keepdims=True), margins, "reflect")  # keeps its digits
-    fine = _strided(centred, head - head.mean((0, 1), keepdims=True))
+    fine = _filtered(centred, head - head.mean((0, 1), keepdims=True), stride=2)
     fine = block(fine + jnp.outer(sigma, weights["level"][planes - 1])[:, None, None], "before")
-    coarse = _strided(fine, weights["down"])
+    coarse = _filtered(fine, weights["down"], stride=2)
     for name in "abc":
         coarse = block(coarse, name)
     fine = block(fine + _doubled(_filtered(coarse, weights["up"])), "after")
     return x + _doubled(_filtered(fine, weights["tail"][..., : 4 * planes]))[:, :rows, :columns]
 
 
-def _filtered(h: Array, filters: Array, padding: str = "SAME") -> Array:
-    layout = "NHWC", "HWIO", "NHWC"
-    return lax.conv_general_dilated(h, filters, (1, 1), padding, dimension_numbers=layout)
-
-
-def _strided(h: Array, filters: Array) -> Array:
-    """Filtered at every other pixel. With a stride, XLA's derivative would be far slower."""
-    filters = jnp.moveaxis(_halved(jnp.moveaxis(filters, -1, 0)), 0, -1)
-    return _filtered(_halved(h), filters, "VALID")
-
-
-def _halved(h: Array) -> Array:
-    """Half the rows and columns, with four times as many features."""
-    n, rows, columns, _ = h.shape
-    squares = h.reshape(n, rows // 2, 2, columns // 2, 2, -1).swapaxes(2, 3)
-    return squares.reshape(n, rows // 2, columns // 2, -1)
+def _filtered(h: Array, filters: Array, stride: int = 1) -> Array:
+    padding, layout = "SAME" if stride == 1 else "VALID", ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(h, filters, (stride, stride), padding, dimension_numbers=layout)
 
 
 def _doubled(h: Array) -> Array:
