@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
             regularised.
         POOR_FIT: The model does not explain the data, by enough that x is not to be trusted. Only
             `lam=None` and `HeldOut` look for this.
-        UNDECIDED: Held-out data were predicted better at each smaller λ, so λ is a guess.
+        UNDECIDED: Held-out data could not tell noise from signal, so λ is a guess.
     """
 
     CONVERGED = 0
@@ -60,9 +60,10 @@ _MESSAGES = {
         "{steps} is not like noise, and it is large or has set x ringing."
     ),
     Status.UNDECIDED: (
-        "Held-out data found no best lam, since their error never rose as it fell. So the lam of "
-        "these {steps} is a guess. Neighbouring data may share their noise, or there may be none. "
-        "Pass a number for lam, or lam=jflex.Discrepancy(noise_norm). keep_scores=True shows why."
+        "Held-out data could not tell noise from signal, so the lam of these {steps} is a guess. "
+        "Neighbouring data may share their noise, fine detail may hide it, or there may be none. "
+        "Pass a number for lam, or lam=jflex.Discrepancy(noise_norm). keep_scores=True gives the "
+        "curve that lam was taken from."
     ),
 }
 _NOTHING_SEEN = (

@@ -29,6 +29,7 @@ from jflex.search.race import Entry, Race
 from jflex.search.trials import Trials
 from jflex.search.tuning import TUNING
 from jflex.search.units import balance, bias_of, unit_of
+from jflex.search.verdict import hides_its_noise
 
 _SCATTER = math.sqrt(math.pi / 2 - 1)  # the deviation of |e| over its mean, for Gaussian noise e
 _STILL = TUNING.tolerances[0]  # a change of x, over its contrast, that counts as none
@@ -184,7 +185,8 @@ class Continuation(Trials):
 
     def is_undecided(self, search: _Search) -> Array:
         # Data that are predicted to rounding error leave nothing to decide.
-        return search.undecided & (search.stage.errors[0] * self.problem.b.size**0.5 > _STILL)
+        inexact = search.stage.errors[0] * self.problem.b.size**0.5 > _STILL
+        return inexact & (search.undecided | hides_its_noise(self.problem))
 
     def scores(self, search: _Search) -> Scores:
         scores, rows = search.pool.scores(), jnp.arange(len(LEVELS))

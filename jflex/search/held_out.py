@@ -61,8 +61,8 @@ class HeldOut(Rule):
     This is cross-validation (Stone, 1974). It needs no noise level, takes any operator, prior,
     weights, bounds and noise model, and is deterministic. A tenth of the data are held out, or
     several parts in turn if there are few. The solve then runs on all of them, and ends as
-    `POOR_FIT` if the model does not explain them, or as `UNDECIDED` if the prediction never got
-    worse. `max_steps` and `steps` do not count the steps of the trials.
+    `POOR_FIT` if the model does not explain them, or as `UNDECIDED` if noise cannot be told from
+    signal. `max_steps` and `steps` do not count the steps of the trials.
 
     With a minimiser, such as hybrid "W", `MMGKS` or `FISTA`, a trial lowers λ from a large value
     until the prediction gets worse, and the solve goes on from the trial's x. If its steps are to

@@ -35,6 +35,7 @@ class Tuning(NamedTuple):
     # Shared noise is partly predicted, so its variance seems less than it is. That is raised by
     # this many octaves for each unit of likeness past `alike`.
     for_a_denoiser: float = 6.0
+    coarser: float = 1.5  # if binning b raises its detail so much, more than white noise is there
 
     # How much work that is worth.
     probe: int = -7  # the level of a trial's first step: low enough that it shows the noise

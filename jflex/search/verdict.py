@@ -13,6 +13,7 @@ from jflex.core.inputs import Shape
 from jflex.core.numerics import MEDIAN_DEVIATION, abs2, divide, dots, like, norm, square_root, times
 from jflex.operators.blur.convolution import crop_to_frame, extend_from_frame
 from jflex.posing.problem import Problem, root_weights
+from jflex.search.tuning import TUNING
 
 _SAMPLE = 16384  # residuals that a median is taken of
 _WILD = 4 / MEDIAN_DEVIATION  # medians of |r|: Gaussian noise goes past this once in 16,000
@@ -51,6 +52,24 @@ def symptom_of(problem: Problem, x: Array) -> Array:
 
     kind = jnp.where(at_the_edge > 0, Symptom.AT_THE_EDGE.value, Symptom.MISFIT.value)
     return jnp.where(large | amplified, jnp.where(wild > near, Symptom.WILD.value, kind), 0)
+
+
+def hides_its_noise(problem: Problem) -> Array:
+    """Whether b is to be denoised, and even its finest detail is not white.
+
+    That detail is then either noise that neighbours share, which a trial keeps, or a fine texture,
+    which a trial smooths away. Held-out data cannot tell which.
+    """
+    b, kernel = problem.b.real, problem.unweighted.convolution_kernel()
+    axes = [i for i, n in enumerate(b.shape) if n >= 8]
+    if kernel is None or kernel.size > 1 or problem.weights is not None or not axes:
+        return jnp.array(False)
+    fine = coarse = b
+    for i in axes:  # binned in such a way that white noise keeps its size
+        pairs = (lax.slice_in_dim(coarse, n, b.shape[i] - 1 + n, 2, i) for n in (0, 1))
+        fine, coarse = jnp.diff(fine, 2, i), jnp.diff(sum(pairs) / 2**0.5, 2, i)
+    limit = TUNING.coarser * (1 + 3 / coarse.size**0.5)
+    return _median(jnp.abs(coarse), coarse != 0) > limit * _median(jnp.abs(fine), fine != 0)
 
 
 def _median(sizes: Array, counted: Array) -> Array:

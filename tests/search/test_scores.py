@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.signal
+import skimage.data
 from helpers import data_file, gap, random
 from jax.sharding import PartitionSpec
 
@@ -158,3 +159,17 @@ def test_a_spectrum_is_not_given_advice_about_pictures(blurs):
     found = solve(blur if blurs else np.asarray(jax.vmap(blur)(np.eye(90))), b, method=FLSQR())
     assert found.status == Status.POOR_FIT and "Outliers" in found.message
     assert not any(word in found.message for word in ("photon", "JPEG", "deblur"))
+
+
+def test_denoising_says_when_noise_cannot_be_told_from_detail():
+    rng = np.random.default_rng(0)
+    clean, grass = skimage.data.camera()[::8, ::8] / 255, skimage.data.grass()[::2, ::2] / 255
+    white = rng.standard_normal(clean.shape)
+
+    def status(b):
+        A = jflex.Blur(np.ones((1, 1)), b.shape)
+        return jflex.solve(A, b.astype("f4"), prior=jflex.TV()).status
+
+    assert status(clean + 0.1 * white) == Status.CONVERGED
+    assert status(clean + 0.2 * scipy.ndimage.gaussian_filter(white, 0.7)) == Status.UNDECIDED
+    assert status(grass[:64, :64] + 0.02 * white) == Status.UNDECIDED
