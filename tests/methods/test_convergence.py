@@ -141,3 +141,20 @@ def test_an_offset_changes_nothing_under_tv():
     run = jax.vmap(lambda b: solve(BLUR, b, prior=TV(), lam=jflex.Discrepancy(0.24)).x)
     plain, raised = run(np.stack([b, b + 1000]))
     assert gap(raised - 1000, plain) < 0.02
+
+
+@pytest.mark.parametrize("rule", [slow(float), slow(jflex.Discrepancy)], ids=["given", "rule"])
+def test_directions_that_are_nearly_alike_do_not_lead_mmgks_astray(rule):
+    """If A is nearly orthogonal, the iterate and all its steps lie along one line. A batch of this
+    size also hangs on two cores if a step makes two calls to LAPACK at once."""
+    G, b = random((300, 4, 4)), random((300, 4), 1)
+    A = np.linalg.qr(G)[0] + G * np.geomspace(1e-7, 0.1, 300)[:, None, None]
+    b /= np.linalg.norm(b, axis=1, keepdims=True)
+
+    def solved(A, b):
+        return jflex.solve(A, b, prior=jflex.Lp(1.9), lam=rule(0.5), method=jflex.MMGKS())
+
+    single, double = (jax.vmap(solved)(A.astype(t), b.astype(t)) for t in ("f4", "f8"))
+    misfits = np.linalg.norm(np.einsum("kij,kj->ki", A, single.x) - b, axis=1)
+    np.testing.assert_allclose(single.residual_norm, misfits, atol=1e-3)
+    np.testing.assert_allclose(single.x, double.x, atol=3e-3)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -99,7 +100,10 @@ def standard_form(grams: Grams, lam: Array) -> tuple[Tikhonov, Array]:
     ratio = divide(seen.sum(), fitted.sum())
     faint = eps(seen) * jnp.where(ratio == 0, 1, ratio)
     floor = fitted * jnp.where(lam * faint > 0.01, divide(like(0.01, lam), lam), faint)
-    F, P = root(fit), root(penalty, jnp.where((seen == 0) & (floor == 0), 1, floor))
+    floor = jnp.append(jnp.where((seen == 0) & (floor == 0), 1, floor), 1)
+    # In one call: two large batches of LAPACK at once wait on each other for ever on two cores.
+    F, P = jax.vmap(root)(jnp.stack([fit, jnp.pad(penalty, (0, 1))]), jnp.stack([0 * floor, floor]))
+    P = P[:-1, :-1]
     back = solve_triangular(P, jnp.eye(len(P), dtype=P.dtype))
     rhs, offset = times(misfit, F[:, -1]), matmul(back.T.conj(), slope)
     return Tikhonov.factorise(matmul(F[:, :-1], back), rhs, offset=offset), back

@@ -94,7 +94,7 @@ class Majorising(Minimiser):
         # Minimise, and compress the subspace to the latest steps.
         subspace = advance(majorant, subspace, projection, lam).renewed(objective, k)
         if probe is not None and probing is not None:
-            probe = probe.advance(probing.basis, probing.solution(lam), probing.normal[1])
+            probe = probe.advance(probing.basis, probing.solution(lam), probing.normal, 1)
 
         lam = lam if problem.lam is None else problem.lam
         point, fit_weights = subspace.iterate, objective.noise_weights(subspace.iterate.Au)

@@ -32,7 +32,7 @@ def advance(majorant: Majorant, subspace: Subspace, projection: Projection, lam:
         y = times(_fraction(majorant, iterate, combination(y, projection.basis), lam), y)
     elif projection.standard is None:  # a rule's λ holds only for the step as it was solved
         y = times(_relaxation(subspace, projection, unit), y)
-    return subspace.advance(projection.basis, y, times(unit, projection.normal[1]))
+    return subspace.advance(projection.basis, y, projection.normal, unit)
 
 
 def _relaxation(subspace: Subspace, projection: Projection, unit: Array) -> Array:
