@@ -101,12 +101,17 @@ class History(eqx.Module):
         lam: The λ used.
         solution_norm: ‖x‖. Under an unknown boundary, this and `error` cover the frame alone.
         error: ‖x − x_true‖ / ‖x_true‖, or None if `x_true` was not given.
+        x: The iterates, along a first axis, if `keep_iterates` was set; else None.
     """
 
     residual_norm: Array
     lam: Array
     solution_norm: Array
     error: Array | None
+    x: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"x": None} | state)
 
 
 class Decomposition(eqx.Module):

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jflex.core.mesh import varying
 from jflex.core.numerics import held_constant
@@ -31,6 +31,15 @@ def as_constant(compute: Callable[[], PyTree], differentiable: bool) -> PyTree:
     """`compute()`, with all that it closes over held constant, so that differentiation stores none
     of its intermediate values."""
     return held_constant(hoist(compute))() if differentiable else compute()
+
+
+@jax.custom_jvp
+def with_slope_of(source: Array, value: Array) -> Array:
+    """`value`, with the derivative of `source`."""
+    return value
+
+
+with_slope_of.defjvps(lambda d, out, source, value: d, None)
 
 
 def sealed(fn: Callable[..., PyTree]) -> Callable[..., Any]:

@@ -5,7 +5,6 @@ H dx = −(dF + g dλ). If a rule ties λ to a residual norm, dλ is what keeps 
 A Krylov method solves with H, so no step of the solve is stored.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,11 +14,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jflex.core.numerics import divide, eps, inner, join_parts, norm, reciprocal, split_parts, times
+from jflex.core.convolutions import with_fast_convolutions
+from jflex.core.numerics import (
+    divide,
+    eps,
+    held_constant,
+    inner,
+    join_parts,
+    norm,
+    reciprocal,
+    signs,
+    split_parts,
+    times,
+)
 from jflex.core.solution import Solution
-from jflex.core.tracing import hoist
+from jflex.core.tracing import hoist, with_slope_of
 from jflex.loop.linear_solvers import conjugate_gradients, restarted_gmres
-from jflex.methods.base import Method
+from jflex.methods.base import Iterate, Method
 from jflex.methods.common import target_of
 from jflex.methods.diagonal import FitDiagonal
 from jflex.methods.objective import Objective
@@ -36,6 +47,11 @@ class _System(NamedTuple):
     tolerance: Array
     symmetric: bool
 
+    def solve(self, H: Callable[[Array], Array], rhs: Array) -> Array:
+        solver = conjugate_gradients if self.symmetric else restarted_gmres
+        tolerance = jnp.maximum(self.tolerance, eps(rhs) ** 0.7)
+        return solver(with_fast_convolutions(H), rhs, self.diagonal[None], tolerance)
+
 
 def obstacle_to_implicit(method: Method, prior: Prior) -> str:
     """Why the equation that this method solves under this prior is not known; or nothing."""
@@ -48,11 +64,16 @@ def obstacle_to_implicit(method: Method, prior: Prior) -> str:
     return ""
 
 
+def fixes_lam(problem: Problem) -> bool:
+    """Whether an equation does: λ is given, or it holds the residual norm on a target."""
+    return problem.lam is not None or problem.rule.has_target()
+
+
 def require_minimiser(method: Method, problem: Problem, rule_name: str) -> None:
     """Raise unless the solve converges to the solution of a known equation."""
     if cause := obstacle_to_implicit(method, problem.prior):
         cure = "method=jflex.MMGKS()" if gives(problem.prior, "weights") else "'plain'"
-    elif problem.lam is None and not problem.rule.has_target():
+    elif not fixes_lam(problem):
         cause = f"the λ of {rule_name} depends on the steps taken"
         cure = "a number, Discrepancy or Secant for lam"
     else:
@@ -63,21 +84,41 @@ def require_minimiser(method: Method, problem: Problem, rule_name: str) -> None:
     )
 
 
-def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> Solution:
-    """Make x, λ and the residual norm of a constant `solution` depend on `problem`."""
-    objective, prior = Objective.of(problem), problem.prior
+def as_minimiser(
+    problem: Problem,
+    solution: Solution,
+    *,
+    exact: bool,
+    believed: Array | None = None,
+    whole: Array | None = None,
+) -> Iterate:
+    """The solution, with the derivatives that it has if it is the problem's minimiser. With
+    `exact`, that is of the unsmoothed penalty.
+
+    `solved` says whether it is, and is the only one: because F is zero, or the method is `believed`
+    to have come near enough. None takes that for granted. If b is only what an x0 has left of the
+    data, its rounding is that of the `whole`.
+    """
+    objective, prior, solution = Objective.of(problem), problem.prior, lax.stop_gradient(solution)
     u = lax.stop_gradient(objective.from_x(solution.x))
     curvature = evaluate(prior.curvature, objective.coefficients(u), solution.steps)
     diagonal = FitDiagonal.of(objective).under(objective, objective.noise_weights(objective.A(u)))
     diagonal = lax.stop_gradient(diagonal + solution.lam * objective.penalty_diagonal(curvature))
 
+    def slope(s: Array) -> Array:
+        if exact:
+            return jax.grad(prior.penalty_at)(s).conj() / 2
+        return prior.slope_at(WeightContext(s, solution.steps))
+
+    unit = jnp.where(u.any(), jnp.abs(u).max(), 1)
+    nudge = times(eps(u) * unit, signs(curvature.shape, u.dtype))
+    quadratic = norm(slope(2 * nudge)) > 1.99 * norm(slope(nudge))
+
     def gradient(u: Array, lam: Array, damping: Array | None = None) -> tuple[Array, Array]:
         """F, and the residual norm. `damping` moves F's derivative towards the majorant's."""
         Au, s = objective.A(u), objective.coefficients(u)
-        if method.minimises == "exact":
-            g = jax.grad(prior.penalty_at)(s).conj() / 2
-        else:
-            g = prior.slope_at(WeightContext(s, solution.steps))
+        # The guards of a penalty against 0 / 0 would hide the curvature that a quadratic has there.
+        g = slope(s + jnp.where(exact & quadratic & (s == 0), nudge, 0))
         if damping is not None:
             frozen = evaluate(prior.curvature, lax.stop_gradient(s), solution.steps)
             g = times(1 - damping, g) + times(damping * frozen, s)
@@ -87,10 +128,10 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
         return F, objective.residual_norm(Au, weights)
 
     # Under an unsmoothed penalty, zero coefficients stay zero when the problem changes a little, so
-    # they have no derivative. The same goes for x = 0 under any penalty.
-    free, held = jnp.broadcast_to(jnp.any(u != 0), u.shape), jnp.zeros_like(u)
-    if method.minimises == "exact":
-        free &= (jnp.abs(u) > 100 * eps(u) * jnp.abs(u).max()) | (solution.lam == 0)
+    # they have no derivative. The same goes for x = 0, unless the penalty is a quadratic there.
+    free, held = jnp.broadcast_to(jnp.any(u != 0) | quadratic, u.shape), jnp.zeros_like(u)
+    if exact:
+        free &= (jnp.abs(u) > 100 * eps(u) * jnp.abs(u).max()) | quadratic | (solution.lam == 0)
     if problem.bounds is not None:  # entries at an active bound move only with that bound
         wanted = lax.stop_gradient(u - jnp.where(free, gradient(u, solution.lam)[0] / diagonal, 0))
         lower, upper = map(objective.from_x, problem.bounds)
@@ -99,10 +140,11 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
 
     # If x has not reached a minimiser of a nonconvex penalty, the Hessian may be indefinite. So it
     # is damped, and the linear solve is made no more accurate than x is.
+    left, fit = (gradient(u, lam)[0] for lam in (solution.lam, 0 * solution.lam))
+    left, fit = lax.stop_gradient((norm(jnp.where(free, left, 0)), norm(fit)))
     shortfall, damping = jnp.zeros_like(solution.lam), None
     if prior.curves_down():
-        left, fit = (gradient(u, lam)[0] for lam in (solution.lam, 0 * solution.lam))
-        shortfall = lax.stop_gradient(divide(norm(jnp.where(free, left, 0)), norm(fit)))
+        shortfall = divide(left, fit)
         damping = jnp.minimum(_DAMPING * shortfall, 0.5)
 
     def condition(parts: Array, lam: Array) -> tuple[Array, Array]:
@@ -116,13 +158,27 @@ def attach_derivatives(method: Method, problem: Problem, solution: Solution) -> 
     symmetric = prior.has_penalty() and problem.noise is None
     hoisted = hoist(condition, _parts(u), solution.lam)
     system = _System(jnp.where(free, diagonal, 1), jnp.minimum(shortfall, 0.1), symmetric)
+    solved = jnp.array(True)
+    if believed is not None:
+        solved = (solution.lam > 0) & (believed | (left <= eps(u) ** 0.5 * fit))
+        # With little or no penalty, F is lost in rounding, and many an x may make it so.
+        pull = objective.pull(objective.b if whole is None else whole)
+        lost = ~solved & (left <= 32 * eps(u) * norm(pull))
+        solved |= _is_unique(held_constant(hoisted), _parts(u), solution.lam, system, lost)
+
     parts, lam = _root(hoisted, _parts(u), solution.lam, problem.lam, system)
     u = _join(parts, u)
     Au = objective.A(u)
     x = objective.step_in_x(u) + (0 if objective.null is None else objective.null.origin)
     misfit = objective.residual_norm(Au, objective.noise_weights(Au))
-    x, misfit = _with_slope_of(x, solution.x), _with_slope_of(misfit, solution.residual_norm)
-    return dataclasses.replace(solution, x=x, lam=lam, residual_norm=misfit)
+    return Iterate(x, lam, misfit, solved=solved)
+
+
+def _is_unique(condition: Callable, u: Array, lam: Array, system: _System, asked: Array) -> Array:
+    """Whether a solve with H gives back a random vector. It takes no step unless `asked`."""
+    _, H = jax.linearize(lambda u: condition(u, lam)[0], u)
+    probe = jnp.where(asked, signs(u.shape, u.dtype), 0)
+    return norm(system.solve(H, H(probe)) - probe) < 0.01 * norm(probe)
 
 
 def _parts(u: Array) -> Array:
@@ -134,14 +190,6 @@ def _join(parts: Array, example: Array) -> Array:
     return join_parts(parts) if jnp.iscomplexobj(example) else parts[0]
 
 
-@jax.custom_jvp
-def _with_slope_of(source: Array, value: Array) -> Array:
-    return value
-
-
-_with_slope_of.defjvps(lambda d, out, source, value: d, None)
-
-
 @eqx.filter_custom_jvp
 def _root(
     condition: Callable, u: Array, lam: Array, fixed_lam: Array | None, system: _System
@@ -151,24 +199,20 @@ def _root(
 
 @_root.def_jvp
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    condition, _, _, fixed_lam, (diagonal, tolerance, symmetric) = primals
+    condition, _, _, fixed_lam, system = primals
     u, lam = _root(*primals)
     _, (dF, d_gap) = eqx.filter_jvp(
-        lambda c, given: c(u, lam if given is None else _with_slope_of(given, lam)),
+        lambda c, given: c(u, lam if given is None else with_slope_of(given, lam)),
         (condition, fixed_lam),
         (tangents[0], tangents[3]),
     )
     _, slopes = jax.linearize(condition, u, lam)
 
-    def invert(H: Callable[[Array], Array], rhs: Array) -> Array:
-        solver = conjugate_gradients if symmetric else restarted_gmres
-        return solver(H, rhs, diagonal[None], jnp.maximum(tolerance, eps(u) ** 0.7))
-
     def hessian(v: Array) -> Array:  # the ridge keeps a minimiser that is not unique from NaN
-        return slopes(v, jnp.zeros_like(lam))[0] + eps(u) * diagonal[None] * v
+        return slopes(v, jnp.zeros_like(lam))[0] + eps(u) * system.diagonal[None] * v
 
     def solve(rhs: Array) -> Array:
-        return lax.custom_linear_solve(hessian, rhs, invert, invert, symmetric=symmetric)
+        return lax.custom_linear_solve(hessian, rhs, system.solve, system.solve, system.symmetric)
 
     du = -solve(jnp.zeros_like(u) if dF is None else dF)
     if fixed_lam is not None:

@@ -1,5 +1,6 @@
 """Drive a method on a checked problem, and turn what the loop recorded into a Solution."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -12,9 +13,9 @@ from jaxtyping import Array, PyTree
 from jflex.core.batching import for_each_item
 from jflex.core.memory import has_room, refuse
 from jflex.core.mesh import varying
-from jflex.core.numerics import at_precision, divide, like, norm
+from jflex.core.numerics import at_precision, divide, join_parts, like, norm, split_parts
 from jflex.core.solution import History, Solution, Status
-from jflex.core.tracing import as_constant, hoist
+from jflex.core.tracing import as_constant, hoist, with_slope_of
 from jflex.krylov.rows import with_entry
 from jflex.loop import progress as progress_bar
 from jflex.loop import steps
@@ -24,6 +25,7 @@ from jflex.loop.unrolled import iterate_unrolled
 from jflex.methods.base import Iterate, Method
 from jflex.methods.common import target_of
 from jflex.posing.problem import Problem
+from jflex.rules.base import at_step
 from jflex.rules.stopping import StopContext, StoppingRule, short_of
 
 
@@ -40,11 +42,13 @@ class Loop:
         stop: StoppingRule | None = None,
         *,
         x_true: Array | None = None,
+        keep_iterates: bool = False,
         progress: bool = False,
         devices: int = 1,
     ) -> None:
         self.method, self.phases, self.problem, self.stop = method, phases, phases.problem, stop
         self.x_true, self.progress, self.devices = x_true, progress, devices
+        self.keep_iterates = keep_iterates
         self.target, self._shapes = target_of(self.problem), functools.cache(self._state_shapes)
 
     def solve(self, keep_basis: bool, unrolled: bool) -> tuple[Solution, PyTree]:
@@ -60,7 +64,7 @@ class Loop:
             progress_bar.finish(run.k)
 
         rows = jnp.arange(1, self.problem.max_steps + 1, dtype=run.steps.dtype)
-        history, search = _history(run.records[jnp.minimum(rows, run.steps)]), run.search
+        history, search = self._history(run.records[jnp.minimum(rows, run.steps)]), run.search
         solution = Solution(
             x=run.x,
             lam=history.lam[-1],
@@ -71,6 +75,21 @@ class Loop:
             basis=self.method.decomposition(self.problem, state, run.steps) if keep_basis else None,
         )
         return solution, lax.stop_gradient(search)
+
+    def with_slopes(self, solution: Solution, ideal: Iterate, first: Array | int) -> Solution:
+        """The solution with the derivatives of `ideal` if that is `solved`; and so its history,
+        from step `first` on."""
+
+        def sloped(wanted: Any, new: Array, old: Array) -> Array:
+            wanted = jnp.expand_dims(wanted, range(jnp.ndim(wanted), old.ndim))
+            return with_slope_of(jnp.where(wanted, new, old), old)
+
+        rows = jnp.arange(1, self.problem.max_steps + 1, dtype=solution.steps.dtype)
+        later = functools.partial(sloped, ideal.solved & (rows >= first))
+        past = jax.tree.map(later, self._history(self._report(ideal)[1][None]), solution.history)
+        x = sloped(ideal.solved, like(ideal.x, solution.x), solution.x)
+        last = {"lam": past.lam[-1], "residual_norm": past.residual_norm[-1]}
+        return dataclasses.replace(solution, x=x, history=past, **last)
 
     def after_trials(self) -> Run:
         """The run after the trials for λ, ready for the solve itself. It has no derivative."""
@@ -83,7 +102,8 @@ class Loop:
     def _blank(self) -> Run:
         problem, (phase, search) = self.problem, self.phases.first()
         zero, real = jnp.zeros((), jnp.int32), self.target.dtype
-        records = jnp.zeros((problem.max_steps + 1, 3 + (self.x_true is not None)), real)
+        width = 3 + (self.x_true is not None) + self.keep_iterates * _reals(problem.x0).size
+        records = jnp.zeros((problem.max_steps + 1, width), real)
         x, changes = jnp.zeros_like(problem.x0), jnp.ones(problem.max_steps, real)
         own = for_each_item((search, x, records, changes, zero, zero), problem.b)
         return varying(Run(zero + phase, zero, *own), problem)
@@ -114,7 +134,7 @@ class Loop:
 
     def _begin(self, tiers: list[Tier], phase: Array, search: PyTree) -> tuple:
         problem, search = self.phases.entered(phase, search)
-        state, start = self._init(problem, tiers[0].capacity)
+        state, start = self._init(at_step(problem, 0), tiers[0].capacity)
         states = [state, *(tier.state for tier in tiers[1:])]  # nothing is allocated yet
         if not has_room(states, self.devices):
             refuse(states, problem.max_steps if self._grows() else None, self.devices)
@@ -125,7 +145,8 @@ class Loop:
         return varying((state, x, record, search, status), self.problem)
 
     def _step(self, phase: Array, search: PyTree, state: PyTree, k: Array) -> tuple:
-        new_state, latest = self.method.step(self.phases.posed(phase, search), state, k)
+        problem = at_step(self.phases.posed(phase, search), k)
+        new_state, latest = self.method.step(problem, state, k)
         return varying(jax.tree.map(like, new_state, state), self.problem), *self._report(latest)
 
     def _report(self, latest: Iterate) -> tuple[Array, Array, Signals]:
@@ -137,7 +158,16 @@ class Loop:
         solved, broke_down = jnp.asarray(latest.solved, bool), jnp.asarray(latest.broke_down, bool)
         signals = Signals(solved, broke_down, like(latest.gap, self.target))
         row = jnp.stack([like(value, self.target) for value in record])
+        row = jnp.append(row, _reals(x)) if self.keep_iterates else row
         return varying((x, row, signals), self.problem)
+
+    def _history(self, records: Array) -> History:
+        count, x0 = 3 + (self.x_true is not None), self.problem.x0
+        (residual_norm, lam, solution_norm, *error), x = records[:, :count].T, None
+        if self.keep_iterates:
+            x = records[:, count:].reshape(len(records), -1, *x0.shape).swapaxes(0, 1)
+            x = join_parts(x) if jnp.iscomplexobj(x0) else x[0]
+        return History(residual_norm, lam, solution_norm, error[0] if error else None, x)
 
     def _judge(self, run: Run, old: Array, signals: Signals, active: Array) -> tuple:
         def in_trial() -> tuple:
@@ -165,7 +195,8 @@ class Loop:
         changes = with_entry(run.changes, k - 1, change)
         mean = visible(run.x).sum() / visible(jnp.ones_like(run.x)).sum()
         contrast = divide(norm(visible(run.x - mean)), size)
-        context = StopContext(k, _history(run.records[1:]), changes, self.target, contrast, gap)
+        history = self._history(run.records[1:])
+        context = StopContext(k, history, changes, self.target, contrast, gap)
         if self.progress:
             progress_bar.show(k, self.problem.max_steps, record[:2], active)
 
@@ -188,9 +219,8 @@ def _hoisted(program: Program, run: Run) -> Program:
     return Program(begin, [*map(hoisted, program.tiers)], judge, program.phases)
 
 
-def _history(records: Array) -> History:
-    residual_norm, lam, solution_norm, *error = records.T
-    return History(residual_norm, lam, solution_norm, error[0] if error else None)
+def _reals(x: Array) -> Array:
+    return (split_parts(x) if jnp.iscomplexobj(x) else x).ravel()
 
 
 def _status(record: Array, signals: Signals, stopped: Any = False, spent: Any = False) -> Array:

@@ -104,12 +104,17 @@ def advance(
     """One step, and its bookkeeping. `read_later` is as for `keep_if_stopped`."""
     active, k = unless_alone(run.status == RUNNING), run.k + 1
     new_state, x, record, signals = step(run.phase, run.search, state, run.k)
-    latest = lax.iota(k.dtype, len(run.records))[:, None] == k
-    new = run._replace(k=k, x=x, records=jnp.where(latest, record[None], run.records))
+    new = run._replace(k=k, x=x, records=_with_row(run.records, k, record))
     status, changes, search = judge(*lax.stop_gradient((new, run.x, signals, active)))
     x, status, steps = keep_if_stopped(active, (x, status, k), (run.x, run.status, run.steps))
     new = new._replace(search=search, x=x, changes=changes, status=status, steps=steps)
     return keep_if_stopped(active, new_state, state, read_later), new
+
+
+def _with_row(records: Array, k: Array, record: Array) -> Array:
+    if len(record) > 4:  # it holds x
+        return records.at[k].set(record)
+    return jnp.where(lax.iota(k.dtype, len(records))[:, None] == k, record[None], records)
 
 
 def unfinished(run: Run) -> Array:

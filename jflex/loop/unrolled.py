@@ -20,13 +20,14 @@ from jflex.core.convolutions import with_fast_convolutions
 from jflex.core.mesh import varying
 from jflex.core.numerics import held_constant
 from jflex.loop import steps
+from jflex.loop.reverse_only import in_reverse_only
 from jflex.loop.steps import Program, Run, advance, grow, is_buffer, is_restarted, iterate
 
 
 def iterate_unrolled(program: Program, run: Run, keep_state: bool) -> tuple[PyTree, Run]:
     """`iterate`, with a reverse pass. The program must be free of closures, and have its shapes."""
     program = program._replace(judge=held_constant(program.judge))
-    return _iterate(program, held_constant(run), keep_state)
+    return _iterate(in_reverse_only(program), held_constant(run), keep_state)
 
 
 @eqx.filter_custom_vjp
@@ -100,7 +101,10 @@ def _reverse(saved: Any, cotangents: Any, perturbed: Program, program: Program, 
 
     body = with_fast_convolutions(body)
     d_state = _or_zeros(eqx.filter(last_state, eqx.is_inexact_array), cotangents[0])
-    start = batch_max(run.steps), _or_zeros(parameters, None), d_state
+    # Steps whose results are not used are not replayed.
+    used = jnp.where(d_records.any(1), lax.iota(run.steps.dtype, len(d_records)), 0).max()
+    used = jnp.where(d_x.any() | (cotangents[0] is not None), run.steps, used)
+    start = batch_max(used), _or_zeros(parameters, None), d_state
     _, d_parameters, d_state = lax.while_loop(lambda carry: carry[0] > 0, body, varying(start))
 
     own, rest = eqx.partition(program.begin, perturbed.begin)

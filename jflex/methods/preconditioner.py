@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jflex.core.networks import call_network
 from jflex.core.numerics import at_precision, like
 from jflex.posing.problem import Problem
 from jflex.posing.weighted import as_given
@@ -95,7 +96,7 @@ def preconditioned(
 ) -> tuple[Array, PyTree]:
     """The coefficients Ψz of the preconditioner's direction, and its next state."""
     context = PreconditionerContext(v, x, as_given(problem.unweighted, residual), step)
-    result = precondition(context, state)
+    result = call_network("precondition", lambda: precondition(context, state))
     if not isinstance(result, tuple) or len(result) != 2:
         raise ValueError(
             f"precondition={type(precondition).__name__} returned one value, but a Preconditioner "

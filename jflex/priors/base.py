@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Shape, as_nonnegative, broadcasts, is_traced, trainable
+from jflex.core.networks import call_network
 from jflex.core.numerics import divide, eps, like, norm, real_dtype, times
 from jflex.priors.shrinkage import typical_curvature
 from jflex.priors.transforms.base import AbstractTransform, as_transform
@@ -216,7 +217,7 @@ class Reweighted(Prior):
         self.fn, self.transform = fn, as_transform(transform)
 
     def weights(self, context: WeightContext) -> Array:
-        return self.fn(context)
+        return call_network("The fn of Reweighted", lambda: self.fn(context))
 
 
 class _Combined(Prior):

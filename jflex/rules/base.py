@@ -1,4 +1,4 @@
-"""The base class of rules for λ, and two plain ones: a fixed λ, and a limit on its changes."""
+"""The base class of rules for λ, and plain ones: a given λ, and a limit on its changes."""
 
 from typing import Any, ClassVar, Protocol
 
@@ -107,6 +107,27 @@ class Fixed(Rule):
 
     def fixed_lam(self) -> Array:
         return self.lam
+
+
+class Schedule(Fixed):
+    """A λ for each step. The loop sets `lam` to that of the step it takes."""
+
+    lams: Array
+
+    def __init__(self, lams: Array) -> None:
+        self.lam, self.lams = lams[-1], lams
+
+
+def is_scheduled(rule: Rule | None) -> bool:
+    """Whether a given λ changes from step to step."""
+    return isinstance(rule, Schedule)
+
+
+def at_step(problem: Problem, k: Array | int) -> Problem:
+    """The problem with the λ of step k, counting from 0."""
+    if not is_scheduled(problem.rule):
+        return problem
+    return eqx.tree_at(lambda problem: problem.rule.lam, problem, problem.rule.lams[k])
 
 
 class Steady(Rule):

@@ -19,7 +19,7 @@ from jflex.priors.base import Prior, gives, transform_of
 from jflex.priors.denoising.denoiser import is_denoiser
 from jflex.priors.lp import is_ridge, plain_power
 from jflex.priors.parts import parts_of
-from jflex.rules.base import Rule
+from jflex.rules.base import Rule, is_scheduled
 from jflex.search.chosen import SHORT
 from jflex.search.held_out import Validation
 
@@ -84,7 +84,8 @@ def default_methods(
     def suits_direct() -> bool:
         plain = problem.b.dtype.kind != "c" and problem.transform.is_identity()
         solvable = known.power == 2 or (known.power == 1 and plain)
-        return solvable and problem.lam is not None and problem.noise is None
+        constant = problem.lam is not None and not is_scheduled(problem.rule)
+        return solvable and constant and problem.noise is None
 
     def admm_is_faster() -> bool:
         # Where Ψ has an inverse, MMGKS works on the coefficients and wins.

@@ -1,6 +1,7 @@
 """The compiled part of a solve: pose the problem in one precision, fill in defaults, and run."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -46,6 +47,7 @@ def solve_checked(
     gradient: str,
     keep_basis: bool,
     keep_scores: bool,
+    keep_iterates: bool,
     progress: bool,
 ) -> Outcome:
     """`solve`, for checked arguments. λ comes from the `rule`, or else the `search`."""
@@ -72,7 +74,8 @@ def solve_checked(
     if x_true is not None:
         x_true = like(x_true if jnp.iscomplexobj(problem.x0) else x_true.real, problem.x0)
     until = None if isinstance(stop, str) else stop
-    options = {"x_true": x_true, "progress": progress, "devices": devices}
+    options: dict[str, Any] = {"x_true": x_true, "keep_iterates": keep_iterates}
+    options |= {"progress": progress, "devices": devices}
     runner = Runner(problem, search, until, gradient, keep_basis, keep_scores, options)
 
     methods = default_methods(problem, known, search, keep_basis) if method is None else (method,)

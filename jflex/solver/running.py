@@ -12,7 +12,7 @@ from jflex.core.mesh import varying
 from jflex.core.numerics import at_precision, eps, held_constant, norm
 from jflex.core.solution import Solution, Status
 from jflex.core.tracing import as_constant
-from jflex.loop.implicit import attach_derivatives, obstacle_to_implicit, require_minimiser
+from jflex.loop.implicit import as_minimiser, obstacle_to_implicit, require_minimiser
 from jflex.loop.phases import Phases
 from jflex.loop.run import Loop
 from jflex.methods.base import Method
@@ -26,6 +26,7 @@ from jflex.search.curve import LEVELS
 from jflex.search.held_out import Validation
 from jflex.search.race import Entry
 from jflex.search.trials import Trials
+from jflex.solver.reached import minimiser_reached
 
 
 class Outcome(NamedTuple):
@@ -78,7 +79,7 @@ class Runner(NamedTuple):
         short = excess > 1e-3 * size(new.x, problem.b) + 16 * eps(excess) * norm(problem.b)
         short &= (old.status == Status.CONVERGED) | (old.status == Status.BREAKDOWN)
         last = short & (jnp.arange(1, problem.max_steps + 1, dtype=old.steps.dtype) >= old.steps)
-        history = jax.tree.map(functools.partial(jnp.where, last), new.history, old.history)
+        history = jax.tree.map(lambda *a: jax.vmap(jnp.where)(last, *a), new.history, old.history)
         new = jax.tree.map(functools.partial(jnp.where, short), new, old)
         return outcome._replace(solution=dataclasses.replace(new, steps=old.steps, history=history))
 
@@ -91,11 +92,15 @@ class Runner(NamedTuple):
             require_minimiser(method, phases.concluded(phases.first()[1]), name)
         loop = Loop(method, phases, self.stop, **self.options)
         implicit = differentiable and gradient == "implicit"
-        unrolled = differentiable and gradient == "unrolled"
+        unrolled = differentiable and gradient in ("unrolled", "auto")
         solution, search = as_constant(lambda: loop.solve(self.keep_basis, unrolled), implicit)
         problem = phases.concluded(search)
         if implicit:
-            solution = attach_derivatives(method, problem, solution)
+            ideal = as_minimiser(problem, solution, exact=method.minimises == "exact")
+            solution = loop.with_slopes(solution, ideal, 1)
+        elif differentiable and gradient == "auto":
+            reached = minimiser_reached(method, problem, self.stop, solution)
+            solution = loop.with_slopes(solution, reached, solution.steps) if reached else solution
         symptom = as_constant(lambda: verdict_on(problem, solution), differentiable)
         minimised = jnp.array(method.minimises is not None)
         if self.keep_scores:  # in one length, whichever method wins a race
@@ -106,7 +111,7 @@ class Runner(NamedTuple):
         return Outcome(solution, symptom, phases.is_undecided(search), minimised), phases, search
 
     def _planned(self, method: Method, rival: Entry | None) -> tuple[Phases, str]:
-        """The phases of the solve, and its kind of gradient, with "auto" resolved."""
+        """The phases of the solve, and its kind of gradient. "auto" leaves that to where x ends."""
         problem, search, gradient, start = self.problem, self.search, self.gradient, None
         if search is None:
             rule = at_precision(problem.rule.prepared_for(problem, method), problem.b.dtype)
@@ -118,7 +123,7 @@ class Runner(NamedTuple):
         if gradient == "auto":
             resumes = start is not None or (search is not None and problem.max_steps > SHORT)
             known = resumes and not obstacle_to_implicit(method, problem.prior)
-            gradient = "implicit" if known else "unrolled"
+            gradient = "implicit" if known else "auto"
         if search is None:
             return Phases(problem), gradient
         # The steps of a trial are not differentiated, so an unrolled solve cannot build on them.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jflex.core.findings import OfWildData
-from jflex.core.inputs import as_array, as_choice, as_count, as_nonnegative, is_traced
+from jflex.core.inputs import as_array, as_choice, as_count, as_nonnegative, is_readable, is_traced
 from jflex.core.shapes import fit_shape
 from jflex.core.solution import Solution, Status, with_advice
 from jflex.methods.base import Method
@@ -22,13 +22,14 @@ from jflex.posing.data import as_bounds, as_weights, check_data, in_simplest_for
 from jflex.priors.base import Prior
 from jflex.priors.denoising.denoiser import is_denoiser
 from jflex.priors.lp import Lp
-from jflex.rules.base import Fixed, Rule
+from jflex.rules.base import Fixed, Rule, Schedule
 from jflex.rules.stopping import Never, SmallResidual, StoppingRule
 from jflex.search.held_out import HeldOut, Validation
 from jflex.solver.calling import call_compiled, devices_sharing
 from jflex.solver.choice import Known, hybrid_minimises, will_minimise
 from jflex.solver.compiled import solve_checked
 
+_MAX_STEPS = 100
 _FAULTS_OF_ANY_MODEL = (
     "if b holds something that A cannot make, such as a baseline, subtract it or add it to A",
     "if the prior or the bounds rule out the true x, choose others",
@@ -43,7 +44,7 @@ def solve(
     method: Method | None = None,
     lam: ArrayLike | Rule | None = None,
     stop: StoppingRule | str | None = "auto",
-    max_steps: int = 100,
+    max_steps: int = _MAX_STEPS,
     x0: ArrayLike | None = None,
     x_true: ArrayLike | None = None,
     gradient: str = "auto",
@@ -53,6 +54,7 @@ def solve(
     noise: NoiseModel | None = None,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     keep_scores: bool = False,
+    keep_iterates: bool = False,
 ) -> Solution:
     """Recover x from b = Ax + e, by way of min ‖Ax − b‖² + λ‖Ψx‖ₚᵖ.
 
@@ -70,6 +72,8 @@ def solve(
             under a `Blur` by `ADMM()`, and any other by `MMGKS(memory=1)`. A `Denoiser` has a
             method of its own.
         lam: A number, a rule, or None for `HeldOut()`, which needs no knowledge of the noise.
+            An array gives a λ for each step. Its length is then the default of `max_steps`, and
+            `stop="auto"` takes them all.
         stop: A stopping rule, "auto" for one that suits the method and the rule for λ, or None
             to take all `max_steps`.
         max_steps: The most steps to take. A step is one product with A and one with Aᴴ.
@@ -80,8 +84,9 @@ def solve(
         gradient: "unrolled" is exact reverse mode through every step, in memory linear in the
             steps. "plain" is JAX's own differentiation, for forward mode and higher orders.
             "implicit" differentiates the minimiser, in memory independent of the steps.
-            "auto" is "unrolled", except that it is "implicit" for a minimiser with `lam=None` and
-            more than 32 steps. Only under "implicit" does such a solve go on from its trial's x.
+            "auto" is "implicit" if x has reached a minimiser, and else "unrolled". With `lam=None`,
+            a minimiser and over 32 steps it is always "implicit". Only then, or under "implicit",
+            does the solve go on from its trial's x.
         keep_basis: Whether to return the flexible decomposition as `basis`.
         progress: Whether to show a progress bar.
         weights: w, for the fit Σ wᵢ |Ax − b|ᵢ², in a shape that broadcasts to b. Booleans will do.
@@ -91,6 +96,7 @@ def solve(
         bounds: (lower, upper), each None, a number or an array that broadcasts to a real x. Every
             iterate obeys them exactly, and an x0 outside them is moved onto them.
         keep_scores: Whether to return the validation curve of `HeldOut` as `scores`.
+        keep_iterates: Whether to return x after each step, as `history.x`.
     """
     b, kept = unmask("b", b)
     weights = as_weights(weights, kept, b.shape)
@@ -111,9 +117,18 @@ def solve(
     x0 = None if x0 is None else fit_shape("x0", x0, A.in_shape, "input")
     x_true = None if x_true is None else on_region(A, x_true)
 
-    (rule, search), stop = rule_or_search(lam), _as_stop(stop, lam)
+    max_steps, stop = as_count("max_steps", max_steps), _as_stop(stop, lam)
+    if isinstance(lam, list | tuple) or getattr(lam, "ndim", 0) > 0:
+        lam = _as_schedule(lam, max_steps)
+        max_steps, stop = len(lam.lams), Never() if stop == "auto" else stop
+    rule, search = rule_or_search(lam)
     if keep_scores and search is None:
         raise ValueError("keep_scores=True has none to keep unless lam is None or a HeldOut.")
+    if keep_iterates and gradient == "implicit":
+        raise ValueError(
+            "gradient='implicit' knows the derivative of the minimiser alone, and not of the "
+            "iterates that keep_iterates=True returns. Leave gradient out."
+        )
     prior = _default_prior(jax.enable_x64.value) if prior is None else prior
     causes, packed = _causes(A, b, noise), A.packed() if noise is None else None
     minimises = will_minimise(method, prior, A.in_shape, noise, bounds)
@@ -125,10 +140,11 @@ def solve(
         *(A, prior, method, rule, search, stop, b, x0, x_true, weights, noise, bounds),
         known=Known.of(A, prior, method, rule, x0),
         devices=devices_sharing((A, b, x0)),
-        max_steps=as_count("max_steps", max_steps),
+        max_steps=max_steps,
         gradient=as_choice("gradient", gradient, ("auto", "unrolled", "plain", "implicit")),
         keep_basis=bool(keep_basis),
         keep_scores=bool(keep_scores),
+        keep_iterates=bool(keep_iterates),
         progress=bool(progress),
     )
     note = ""
@@ -188,6 +204,18 @@ def rule_or_search(lam: Any) -> tuple[Rule | None, Validation | None]:
     _require("lam", lam, Rule, "a number, None, or a rule such as jflex.Discrepancy(noise_norm)")
     rule = HeldOut() if lam is None else cast(Rule, lam)
     return (rule, None) if (search := rule.validation()) is None else (None, search)
+
+
+def _as_schedule(lam: Any, max_steps: int) -> Schedule:
+    lams = as_array("lam", lam)
+    if lams.ndim > 1 or not lams.size or max_steps not in (len(lams), _MAX_STEPS):
+        raise ValueError(
+            f"lam has shape {lams.shape}, but must be one number, or one for each of "
+            f"max_steps={max_steps}. To solve once for each of several, use jax.vmap."
+        )
+    if lams.dtype.kind == "c" or (is_readable(lams) and np.any(np.asarray(lams) < 0)):
+        raise ValueError("lam has entries that are negative or complex. Each must be 0 or more.")
+    return Schedule(lams)
 
 
 def _as_stop(stop: Any, lam: Any) -> StoppingRule | str:

@@ -76,7 +76,8 @@ def test_only_a_cpu_loops_over_a_basis(differentiated):
     prior = jflex.Lp(1, transform=jflex.Wavelet())
 
     def run(b):
-        return jflex.solve(A, b, prior=prior, method=jflex.FLSQR(), lam=0.1, max_steps=30).x.sum()
+        options = {"method": jflex.FLSQR(), "lam": 0.1, "max_steps": 30, "gradient": "unrolled"}
+        return jflex.solve(A, b, prior=prior, **options).x.sum()
 
     cpu, cuda = (exported(jax.grad(run) if differentiated else run, b, p) for p in ("cpu", "cuda"))
     with_basis = re.compile(r"dot_general.*tensor<3[01]x4096xf32>")

@@ -42,6 +42,29 @@ def test_equinox_model_held_in_the_prior():
     assert losses[-1] < 0.8 * losses[0]
 
 
+@pytest.mark.parametrize("name", ["Reweighted", "precondition", "Denoiser"])
+def test_a_flax_layer_that_changes_its_state_is_told_two_cures(name):
+    nnx = pytest.importorskip("flax.nnx")
+    layer = nnx.Sequential(nnx.BatchNorm(1, rngs=nnx.Rngs(0)), nnx.Dropout(0.1, rngs=nnx.Rngs(1)))
+
+    def solved(model):
+        def f(v):
+            return model(v[:, None].astype("f4"))[:, 0]
+
+        options = {
+            "Reweighted": {"prior": jflex.Reweighted(lambda c: jnp.exp(f(c.coefficients)))},
+            "precondition": {"method": jflex.FLSQR(precondition=lambda c: f(c.v))},
+            "Denoiser": {"prior": jflex.Denoiser(lambda x, sigma: f(x))},
+        }
+        return jflex.solve(P.A, P.b, lam=0.1, max_steps=2, **options[name]).x
+
+    with pytest.raises(ValueError, match=rf"{name}.* model\.eval\(\).*nnx\.clone"):
+        solved(layer)
+    assert np.isfinite(solved(lambda *a: nnx.clone(layer)(*a))).all()
+    layer.eval()
+    assert np.isfinite(solved(layer)).all()
+
+
 @pytest.mark.parametrize("held", [False, True], ids=["closed over", "held"])
 @pytest.mark.slow
 def test_flax_model(held):

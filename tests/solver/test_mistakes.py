@@ -78,7 +78,7 @@ MISTAKES = [
     (lambda: solve(A, b, lam=jflex.Optimal(b.T)), "x_true has shape (10, 8)"),
     (lambda: solve(np.ones((5, 4)), np.ones(5), method=jflex.FGMRES()), "square … (5, 4) … FLSQR"),
     (lambda: solve(A, b, lam=-1), "lam must be … positive … -1"),
-    (lambda: solve(A, b, lam=[1, 2]), "lam must be one number … vmap"),
+    (lambda: solve(A, b, lam=[[1, 2]]), "lam … must be one number … vmap"),
     (lambda: solve(A, b, lam="gcv"), "lam is 'gcv' … rule"),
     (lambda: solve(A, b, lam=jflex.GCV), "lam is the class GCV … GCV(...)"),
     (lambda: solve(A, b, prior=Wavelet()), "prior is Wavelet … Lp(1, transform="),

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jflex.core.numerics import divide, join_parts, like, matmul, norm, split_parts, square_root
-from jflex.methods.base import Iterate, Minimiser
+from jflex.methods.base import Iterate, Method, Minimiser
 from jflex.methods.common import first_lam
 from jflex.methods.direct.active_set import Boxed, Face, factorised_face, minimise
 from jflex.operators.base import Operator
@@ -26,6 +26,11 @@ def is_small_and_dense(A: Operator) -> bool:
     """Whether A is made from a dense matrix, and can afford to be factorised many times."""
     n, m = math.prod(A.in_shape), math.prod(A.out_shape)
     return n <= _MOST_UNKNOWNS and n * m <= _MOST_ENTRIES and A.structure().dense
+
+
+def is_direct(method: Method) -> bool:
+    """Whether this is that method, whose one step has the minimiser's derivative."""
+    return isinstance(method, Direct)
 
 
 class _Terms(NamedTuple):

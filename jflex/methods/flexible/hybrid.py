@@ -32,6 +32,7 @@ from jflex.methods.common import first_lam, reference_of, rule_state, synthesis_
 from jflex.methods.preconditioner import Preconditioner, first_state, preconditioned
 from jflex.posing.problem import Problem
 from jflex.priors.base import evaluate
+from jflex.rules.base import is_scheduled
 
 Affine = tuple[Array, Array]  # (M, d), standing for y ↦ My − d
 _Choice = tuple[Array, Array, Array, PyTree]  # y, λ, ‖Ax − b‖ and the rule's state
@@ -188,7 +189,7 @@ class Hybrid(Method):
             y = qr.solution(j + 1, matrix, rhs, lam)
             return varying((qr, y, norm(matmul(fit[0], y) - fit[1])), problem)
 
-        if problem.lam is not None:
+        if problem.lam is not None and not is_scheduled(problem.rule):
             qr, y, residual_norm = grown()
             return qr, state.searching, (y, lam, residual_norm, state.rule)
         waits = functools.partial(problem.rule.waits, k + 1, data_norm=data_norm, state=state.rule)

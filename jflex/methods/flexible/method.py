@@ -83,6 +83,11 @@ def is_flexible(method: Method) -> bool:
     return isinstance(method, Flexible)
 
 
+def fits_normal_equations(method: Method) -> bool:
+    """Whether this is FLSMR."""
+    return isinstance(method, FLSMR)
+
+
 class FLSQR(Flexible):
     """Flexible LSQR: minimises ‖Ax − b‖² + λ · (a penalty) over a subspace shaped by the prior.
 

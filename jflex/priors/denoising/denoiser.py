@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jflex.core.convolutions import with_fast_convolutions
 from jflex.core.inputs import Axes, as_axes, as_count
+from jflex.core.networks import call_network
 from jflex.core.numerics import like
 from jflex.priors.base import Prior
 from jflex.priors.denoising.network import Network, shipped_weights
@@ -67,7 +67,7 @@ def is_denoiser(prior: Prior | None) -> bool:
 def denoised(prior: Denoiser, x: Array, sigma: Array, step: Array) -> Array:
     """`f(x, sigma)` in that step of a solve, checked, and in x's dtype."""
 
-    def checked(x: Array, sigma: Array) -> Array:
+    def checked() -> Array:
         z = prior.f(x, sigma)
         if not eqx.is_array(z) or z.shape != x.shape or jnp.iscomplexobj(z) != jnp.iscomplexobj(x):
             raise ValueError(
@@ -78,4 +78,4 @@ def denoised(prior: Denoiser, x: Array, sigma: Array, step: Array) -> Array:
 
     if isinstance(prior.f, Network):
         return prior.f.in_turn(x, sigma, step)
-    return with_fast_convolutions(checked)(x, sigma)
+    return call_network("The Denoiser's f", checked)
