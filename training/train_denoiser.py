@@ -25,7 +25,7 @@ from jflex.priors.denoising.network import Network
 from jflex.priors.denoising.unet import SHAPES, Weights
 
 SAVE_EVERY = 200  # updates
-WARM_UP, RATES = 50, (4e-3, 8e-4)  # updates; and the rate after those, and after the white noise
+WARM_UP, SOLVING_RATE = 50, 8e-4  # updates; and the rate to which the white noise's falls
 SHARE = 0.25  # the weight of one exercise beside the white noise
 # Of white noise, in an update. XLA differentiates a convolution far faster for a power of two.
 PATCHES, SIDE = {"grey": 16, "colour": 4, "complex": 2}, 48
@@ -112,9 +112,12 @@ def update(weights: Weights, state: Any, slopes: list[Weights], rate: float) -> 
 
 def train(scenes: Scenes, options: argparse.Namespace) -> None:
     weights = first_weights(np.random.default_rng(options.seed))
+    if options.start is not None:
+        weights = {name: jnp.asarray(w, "f4") for name, w in np.load(options.start).items()}
     weights, state, done = checkpoints.resumed(options.out, (weights, OPTIMISER.init(weights), 0))
 
     total = options.denoising + options.solving
+    turns = [0, WARM_UP, options.denoising, total]
     losses, bar = [], tqdm(range(done + 1, total + 1), initial=done, total=total, mininterval=10)
     for number in bar:
         rng = np.random.default_rng([options.seed, number])
@@ -123,7 +126,7 @@ def train(scenes: Scenes, options: argparse.Namespace) -> None:
             draw, passes, count = TURNS[number % len(TURNS)]
             batch = jax.tree.map(lambda *a: np.stack(a), *(draw(rng, scenes) for _ in range(count)))
             results.append(solving_loss(weights, batch, passes))
-        rate = np.interp(number, [0, WARM_UP, options.denoising, total], [0, *RATES, 0])
+        rate = np.interp(number, turns, [0, options.rate, SOLVING_RATE, 0])
         weights, state = update(weights, state, [slope for _, slope in results], rate)
         losses.append(float(results[-1][0]))
         bar.set_postfix_str(f"loss {np.mean(losses[-SAVE_EVERY:]):.3f}", refresh=False)
@@ -139,6 +142,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("network.npz"))
     parser.add_argument("--denoising", type=int, default=20000, help="updates on white noise")
     parser.add_argument("--solving", type=int, default=3600, help="and then through solves")
+    parser.add_argument("--start", type=Path, help="weights to go on from, as --out saves them")
+    parser.add_argument("--rate", type=float, default=4e-3, help="of learning, at its peak")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     try:
