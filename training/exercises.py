@@ -86,10 +86,11 @@ def _posed(
     weights: np.ndarray | None = None,
     live: np.ndarray | bool = True,
 ) -> Exercise:
-    """λ is the variance of all that A does not explain, misjudged as a search might misjudge it."""
+    """λ is the variance of all that A does not explain, misjudged as a search misjudges it. That
+    errs high, since the errors of its own x count as noise too."""
     x, b = (a.astype("c8" if np.iscomplexobj(a) else "f4") for a in (x, b))
     variance = np.mean(np.abs(b - np.asarray(_apply(A, x))) ** 2, where=live)
-    return Exercise(x, A, b, weights, np.asarray(variance * rng.lognormal(0, 0.25), "f4"))
+    return Exercise(x, A, b, weights, np.asarray(variance * rng.lognormal(0.1, 0.25), "f4"))
 
 
 def _between(rng: np.random.Generator, low: float, high: float) -> float:
