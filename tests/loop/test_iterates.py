@@ -69,7 +69,7 @@ def test_a_loss_on_every_iterate_under_jit_vmap_and_grad(options):
     slopes = jax.jit(jax.vmap(jax.grad(loss)))([a.astype("f4") for a in batch])
     second = [a[1] for a in batch]
     right = jax.grad(loss)(second)
-    check_gradient(loss, second, right, step=1e-4)
+    check_gradient(loss, second, right, step=1e-5)
     assert all(
         gap(np.asarray(a[1]), np.asarray(b)) < 0.01 for a, b in zip(slopes, right, strict=True)
     )
