@@ -61,7 +61,7 @@ class NoiseLevel(Trials):
         own = own if self.across is None else varying(lax.psum(own, self.across), own)
         pool = search.pool + own
         variance, likeness, _ = divide(pool, pool[2])
-        shared = TUNING.for_a_denoiser * (likeness - TUNING.alike)
+        shared = TUNING.for_a_denoiser * (likeness + TUNING.white)  # the correlation itself
         level = jnp.log2(variance) + jnp.clip(shared, 0, TUNING.reach)
         # Rounded, so that a small change of b leaves it alone, and a derivative takes it as fixed.
         search = search._replace(pool=pool, level=jnp.round(8 * level) / 8)

@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
     # leaves. In a slice that matters little; in a volume λ is raised by this factor.
     for_scanned_volumes: float = 2.0
     # Shared noise is partly predicted, so its variance seems less than it is. That is raised by
-    # this many octaves for each unit of likeness past `alike`.
+    # this many octaves for each unit of correlation between neighbouring residuals.
     for_a_denoiser: float = 6.0
     coarser: float = 1.5  # if binning b raises its detail so much, more than white noise is there
 
