@@ -69,7 +69,9 @@ def test_an_equal_operator_gives_the_same_solution(kind):
     clean = np.asarray(A(x))
     b = np.abs(clean).mean() * 0.02 * rng.standard_normal(clean.shape) + clean
     expected = solve(A, b, **options)
-    for name, (equal, c) in equals_of(A, rng).items():
+    *simple, combined = equals_of(A, rng).items()
+    # Each compiles a solve, so the kinds take turns at the simple ones.
+    for name, (equal, c) in simple[list(KINDS).index(kind) % len(simple)], combined:
         found = solve(equal, c * b.reshape(equal.out_shape), **options)
         assert (found.status, found.steps) == (expected.status, expected.steps), name
         assert np.isclose(found.lam, c**2 * expected.lam, rtol=1e-5, atol=0), name
