@@ -118,7 +118,7 @@ def solve(
     x_true = None if x_true is None else on_region(A, x_true)
 
     max_steps, stop = as_count("max_steps", max_steps), _as_stop(stop, lam)
-    if isinstance(lam, list | tuple) or getattr(lam, "ndim", 0) > 0:
+    if type(lam) in (list, tuple) or getattr(lam, "ndim", 0) > 0:  # a Validation is a tuple too
         lam = _as_schedule(lam, max_steps)
         max_steps, stop = len(lam.lams), Never() if stop == "auto" else stop
     rule, search = rule_or_search(lam)
