@@ -33,6 +33,11 @@ def test_tiles_blend_to_the_array_they_were_cut_from(seed):
     assert gap(tiling.blend(tiles), whole) < 1e-14
 
 
+def test_the_search_over_tiles_can_be_traced():
+    found = jax.eval_shape(lambda image: deblur(image, PSF, prior=TV(), tile=80), GREY)
+    assert found.x.shape == GREY.shape and found.lam.shape == ()
+
+
 @pytest.mark.slow
 @pytest.mark.full_size
 @pytest.mark.parametrize(("image", "prior"), [(COLOUR, None), (GREY, TV())], ids=["default", "TV"])
