@@ -10,6 +10,7 @@ from jflex.core.solution import Decomposition, History, Scores, Solution, Status
 from jflex.imaging.deblur import deblur
 from jflex.imaging.psfs.bead import psf_from_bead
 from jflex.imaging.psfs.blind import estimate_psf
+from jflex.imaging.psfs.microscope import microscope_psf
 from jflex.krylov.projected import Projected
 from jflex.methods.admm.method import ADMM
 from jflex.methods.base import Iterate, Method
@@ -109,6 +110,7 @@ __all__ = [
     "check_adjoint",
     "deblur",
     "estimate_psf",
+    "microscope_psf",
     "psf_from_bead",
     "solve",
     "stack",

@@ -12,8 +12,6 @@ import jflex
 from jflex.cli.axes import arranged
 from jflex.cli.picture import Picture, Storage
 
-SMOOTHING_OF_A_STACK = 0.07  # of the `TV` that `deblur` gives a stack, as its docstring states
-
 
 @dataclasses.dataclass
 class Restoration:
@@ -82,8 +80,7 @@ class Restoration:
         psf = None if self.psfs is None else self.psfs[channel % len(self.psfs)]
         spacing = np.array([self.picture.spacing.get(axis, np.nan) for axis in "ZYX"])
         if "Z" in self.together and spacing.max() > spacing.min():
-            spacing /= spacing.min()
-            options["prior"] = jflex.TV(spacing=spacing, smoothing=SMOOTHING_OF_A_STACK)
+            options["spacing"] = spacing
         if progress is not None:
             options["progress"] = progress
         depth = slice(None) if "Z" in self.together else 0

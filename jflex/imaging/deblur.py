@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -29,6 +30,7 @@ def deblur(
     *,
     channel_axis: int | None = None,
     srgb: bool = False,
+    spacing: ArrayLike | Sequence[float] | None = None,
     tile: int | bool | None = None,
     **options: Any,
 ) -> Solution:
@@ -72,6 +74,7 @@ def deblur(
     """
     check_choices(*map(options.get, ("prior", "method", "noise")))
     restore = functools.partial(_with_psf, image, channel_axis, srgb, tile, set(options))
+    options["spacing"] = spacing
     if psf is not None:
         return restore(psf, options)
 
@@ -101,11 +104,11 @@ def _with_psf(
     psf = numpy_for(psf).asarray(psf)
     psf, axes = aligned(psf, image.shape, channel_axis, options.get("prior") is not None)
     psf, coding = _normalised(psf, axes), Srgb.of(source, image, axes) if srgb else None
-    boundary = options.pop("boundary", "unknown")
+    boundary, spacing = options.pop("boundary", "unknown"), options.pop("spacing")
     automatic = not srgb and options.get("prior") is None and options.get("lam") is None
 
     def solved(image: Array, options: dict[str, Any]) -> Solution:
-        options = with_defaults(options, [image.shape[axis] for axis in axes], srgb)
+        options = with_defaults(options, image, axes, spacing, srgb)
         frame = _frame_of(image, kept, options)
         plan = Plan(
             *(axes, boundary, tile, options, obstacle_to_reshaping(frame, axes, boundary, options)),

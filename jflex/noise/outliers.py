@@ -31,26 +31,35 @@ class Outliers(NoiseModel):
         residual = times(root, context.data - context.prediction)
         per_norm = reciprocal(norm(residual))
         squares = abs2(times(per_norm, residual))
-        leeway, rounding = ((per_norm * root * error) ** 2 for error in _allowances(context))
+        leeway, rounding = ((per_norm * root * error) ** 2 for error in self._allowances(context))
         scale = _squared_scale(squares, rounding + eps(squares) ** 2 / squares.size)
         return 1 / _GAUSSIAN / (1 + squares / (_REACH**2 * scale + leeway))
 
+    def _allowances(self, context: NoiseContext) -> tuple[Array, Array]:
+        """Two sizes of residual that are not noise: the error of the model, and that of rounding.
 
-def _allowances(context: NoiseContext) -> tuple[Array, Array]:
-    """Two sizes of residual that are not noise: the error of the model, and that of rounding.
+        No model is exact, and its error on a bright bead dwarfs the noise of a dark field. That is
+        no reason to drop the bead. So where a datum and its prediction both stand out from the
+        rest, they may differ by half of how far they stand out.
+        """
+        both = context.data, context.prediction
+        data, prediction = (jnp.abs(y) if jnp.iscomplexobj(y) else y for y in both)
+        live = like(context.weights > 0, data)
+        count = jnp.maximum(live.sum(), 1)
+        mean = prediction.sum() / count
+        deviation = norm(live * (prediction - mean)) / jnp.sqrt(count)
+        excess = jnp.maximum(jnp.minimum(data, prediction) - mean - 2 * deviation, 0)
+        return excess / 2, _ROUNDING * eps(mean) * (jnp.abs(mean) + deviation)
 
-    No model is exact, and its error on a bright bead dwarfs the noise of a dark field. That is no
-    reason to drop the bead. So where a datum and its prediction both stand out from the rest, they
-    may differ by half of how far they stand out.
-    """
-    both = context.data, context.prediction
-    data, prediction = (jnp.abs(y) if jnp.iscomplexobj(y) else y for y in both)
-    live = like(context.weights > 0, data)
-    count = jnp.maximum(live.sum(), 1)
-    mean = prediction.sum() / count
-    deviation = norm(live * (prediction - mean)) / jnp.sqrt(count)
-    excess = jnp.maximum(jnp.minimum(data, prediction) - mean - 2 * deviation, 0)
-    return excess / 2, _ROUNDING * eps(mean) * (jnp.abs(mean) + deviation)
+
+class OutliersBeyond(Outliers):
+    """The same, where c is at least `least`, in the units of b."""
+
+    least: Array
+
+    def _allowances(self, context: NoiseContext) -> tuple[Array, Array]:
+        leeway, rounding = super()._allowances(context)
+        return jnp.maximum(leeway, like(self.least, leeway)), rounding
 
 
 def _squared_scale(squares: Array, rounding: Array) -> Array:

@@ -67,7 +67,7 @@ class FieldOfExperts(Prior):
     def pretrained(cls, *, contrast: ArrayLike | None = None, axes: Axes = None) -> Self:
         """The one that ships with jflex, trained to denoise photographs. `contrast` and `axes` are
         as for the class. Its numbers may improve between releases."""
-        return cls(**shipped_arrays(), contrast=contrast, axes=axes)
+        return cls(**_shipped_arrays(), contrast=contrast, axes=axes)
 
     @property
     def filters(self) -> Array:
@@ -82,7 +82,7 @@ class FieldOfExperts(Prior):
         return scaled
 
     def curvature(self, context: WeightContext) -> Array:
-        ease = ease_at(context)
+        ease = _ease_at(context)
         strengths, squares = self._experts(context.coefficients)
         return strengths * ease / (ease**2 + squares)
 
@@ -91,7 +91,7 @@ class FieldOfExperts(Prior):
 
     def penalty_at(self, s: Array) -> Array:
         strengths, squares = self._experts(s)
-        return threshold_of(self, s) ** 2 * jnp.sum(strengths * jnp.log1p(squares))
+        return _threshold_of(self, s) ** 2 * jnp.sum(strengths * jnp.log1p(squares))
 
     def curves_down(self) -> bool:
         return True
@@ -108,10 +108,10 @@ class FieldOfExperts(Prior):
         if len(s) > len(strengths):
             hue = jnp.exp(like(self.log_hue, strengths))
             strengths = 3 * jnp.append(strengths, jnp.full(HUE_RESPONSES, hue))
-        return strengths[:, None, None, None], abs2(times(reciprocal(threshold_of(self, s)), s))
+        return strengths[:, None, None, None], abs2(times(reciprocal(_threshold_of(self, s)), s))
 
 
-def ease_at(context: WeightContext) -> Array:
+def _ease_at(context: WeightContext) -> Array:
     """The factor by which τ is raised in the first steps of a solve with no x0. The penalty is
     nearly flat past τ, so without this the noise in the first iterate would fade only slowly.
     The penalty's greatest slope is kept as it is."""
@@ -119,7 +119,7 @@ def ease_at(context: WeightContext) -> Array:
     return jnp.maximum(8 * 0.7**step, 1) if context.cold else jnp.ones_like(step)
 
 
-def threshold_of(prior: FieldOfExperts, s: Array) -> Array:
+def _threshold_of(prior: FieldOfExperts, s: Array) -> Array:
     """τ, at the precision of s."""
     if prior.contrast is None:
         raise ValueError(
@@ -130,7 +130,7 @@ def threshold_of(prior: FieldOfExperts, s: Array) -> Array:
 
 
 @functools.cache
-def shipped_arrays() -> dict[str, Any]:
+def _shipped_arrays() -> dict[str, Any]:
     """The arguments of the pretrained prior, in NumPy."""
     with (importlib.resources.files("jflex.priors") / "experts.npz").open("rb") as file:
         return dict(np.load(file))

@@ -21,7 +21,6 @@ from jflex.core.numerics import divide, is_shorter, like, norm
 from jflex.core.solution import Scores
 from jflex.methods.base import Iterate, Method
 from jflex.posing.problem import Problem, at_stage, has_inverse
-from jflex.priors.parts import stand_in_for
 from jflex.rules.base import Rule
 from jflex.search.chosen import Validated
 from jflex.search.curve import LEVELS, Curve, Pool, score_of
@@ -74,14 +73,13 @@ class Continuation(Trials):
     ) -> None:
         super().__init__(problem)
         self.known, self.across, self.resumes, self.rival = known, across, resumes, rival
-        self.searched = dataclasses.replace(problem, prior=stand_in_for(problem.prior))
-        self.unit = unit_of(self.searched, across)
-        self.safety = safety * bias_of(self.searched)
+        self.unit = unit_of(problem, across)
+        self.safety = safety * bias_of(problem)
         # The standard error of a trial's score. A smaller change is taken for chance.
         self.chance = _SCATTER * lax.rsqrt(jnp.maximum(self.counts[:, 0].mean(), 1))
         # Under a penalty that is not convex, noise comes in suddenly as λ falls, and the score is
         # flat just before that. So the strides are shorter, and a small gain is not doubted.
-        convex = not self.searched.prior.curves_down()
+        convex = not problem.prior.curves_down()
         self.stride = 1 if convex else 0.5
         self.doubt = (convex and self.trials > 1) * TUNING.doubt * self.chance
         self.reweighs = convex and problem.noise is not None and problem.noise.majorises
@@ -243,7 +241,7 @@ class Continuation(Trials):
         """The best λ lies below the one at which fit and penalty would balance if the validation
         error were all noise, so λ may fall to that at once."""
         misfit = error * jnp.sqrt(jnp.minimum(self.problem.data_size, float(x.size)))
-        ceiling = jnp.round(jnp.log2(balance(self.searched, x, misfit) / self.unit))
+        ceiling = jnp.round(jnp.log2(balance(self.problem, x, misfit) / self.unit))
         ceiling = jnp.where(jnp.isfinite(ceiling), jnp.minimum(ceiling, 0), 0)
         lower = jnp.clip(ceiling, stage.level - TUNING.pace, stage.level - self.stride)
         return jnp.where(stage.number < 0, ceiling, lower)

@@ -18,7 +18,6 @@ from jflex.posing.problem import Problem, has_inverse
 from jflex.priors.base import Prior, gives, transform_of
 from jflex.priors.denoising.denoiser import is_denoiser
 from jflex.priors.lp import is_ridge, plain_power
-from jflex.priors.parts import parts_of
 from jflex.rules.base import Rule, is_scheduled
 from jflex.search.chosen import SHORT
 from jflex.search.held_out import Validation
@@ -89,8 +88,7 @@ def default_methods(
 
     def admm_is_faster() -> bool:
         # Where Ψ has an inverse, MMGKS works on the coefficients and wins.
-        suits = known.convex or parts_of(prior).smooth is not None
-        return suits and not has_inverse(problem) and not obstacle_to_admm(problem)
+        return known.convex and not has_inverse(problem) and not obstacle_to_admm(problem)
 
     if is_denoiser(prior):
         return (PlugAndPlay(),)

@@ -42,11 +42,9 @@ def test_the_penalty_of_pictures_volumes_and_grey_in_colour(dtype):
 
 
 @pytest.mark.parametrize("shape", [(8, 9), (8, 9, 3), (8, 9, 4), (2, 8, 9)])
-@pytest.mark.parametrize("kind", ["alone", "with TV"])
-def test_the_solver_is_given_the_slope_of_the_penalty(shape, kind):
-    prior = SMALL if kind == "alone" else jflex.imaging.pictures.prior.ExpertsAndTV()
+def test_the_solver_is_given_the_slope_of_the_penalty(shape):
     x = jnp.asarray(random(shape))
-    prior = prior.scaled_to(lambda: x)
+    prior = SMALL.scaled_to(lambda: x)
 
     @jax.jit
     def both(x):

@@ -3,38 +3,83 @@
 from typing import Any
 
 import jax
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import Shape
-from jflex.imaging.pictures.prior import ExpertsAndTV
-from jflex.noise.outliers import Outliers
+from jflex.core.inputs import Shape, as_numbers, numpy_for
+from jflex.imaging.pictures.prior import Edges
+from jflex.noise.outliers import OutliersBeyond
 from jflex.priors.base import Prior
+from jflex.priors.transforms.differences import Gradient
 from jflex.priors.tv import TV
+from jflex.rules.stopping import SmallChange
 from jflex.search.held_out import HeldOut
 
 # TV's smoothing for a stack. It is ten times the usual, since a specimen has gentle gradients,
 # which sharp TV would turn into steps.
-SMOOTHING_OF_A_STACK = 0.07
+_SMOOTHING_OF_A_STACK = 0.07
 # A measured PSF is never exact, nor is a camera's sRGB curve. x absorbs such errors, so held-out
-# data do not show them, and λ is raised by this factor. `ExpertsAndTV` on linear data needs none,
-# since its TV already stops the ringing.
-_SAFETY, _SAFETY_OF_THE_PAIR = 1.6, 1.0
+# data do not show them, and λ is raised by this factor. A picture of linear data needs none, since
+# the network stops its ringing.
+_SAFETY = 1.6
+_SETTLED = 5e-3  # a change of TV's picture, over its contrast, that the network makes up for
+# In a dim picture, a pixel with up to so many photons more than the rest is no outlier. Counts that
+# are few have a long tail, and to doubt it would lose light.
+_FEW_PHOTONS = 15
 
 
-def with_defaults(options: dict[str, Any], sides: list[int], srgb: bool) -> dict[str, Any]:
-    """The keywords of `solve`, for an image whose blurred axes have these lengths."""
+def with_defaults(
+    options: dict[str, Any], image: Array, axes: Shape, spacing: Any, srgb: bool
+) -> dict[str, Any]:
+    """The keywords of `solve`, for an image that is blurred along these axes."""
     defaults: dict[str, Any] = {}
     method, safety = options.get("method"), _SAFETY
+    spacing = _relative(spacing, axes, options)
     if options.get("prior") is None:
-        if len(sides) == 2 and min(sides) > 1:
-            defaults["prior"], safety = ExpertsAndTV(), _SAFETY if srgb else _SAFETY_OF_THE_PAIR
+        if len(axes) == 2 and min(image.shape[axis] for axis in axes) > 1:
+            defaults["prior"], safety = Edges(Gradient(spacing=spacing)), _SAFETY if srgb else 1.0
+            if not {"method", "stop"} & set(options) and _is_a_number(options.get("lam")):
+                defaults["stop"] = SmallChange(_SETTLED)
         else:
-            defaults["prior"] = TV(smoothing=SMOOTHING_OF_A_STACK)
+            defaults["prior"] = TV(smoothing=_SMOOTHING_OF_A_STACK, spacing=spacing)
     if options.get("lam") is None:
         defaults["lam"] = HeldOut(safety=safety)
     if "noise" not in options and (method is None or method.takes_noise):
-        defaults["noise"] = Outliers()
+        defaults["noise"] = OutliersBeyond(_FEW_PHOTONS * (not srgb) * _photon_in(image))
     return options | defaults
+
+
+def _relative(spacing: Any, axes: Shape, options: dict[str, Any]) -> Array | None:
+    """The voxel's sides over the shortest, so that λ does not depend on their unit."""
+    if spacing is None:
+        return None
+    if options.get("prior") is not None:
+        raise ValueError(
+            "spacing sets up the default prior, so it cannot go with a prior of your own. Give it "
+            "to that prior, as in jflex.TV(spacing=...)."
+        )
+    sides = as_numbers("spacing", spacing, lambda side: side > 0, "positive")
+    if sides.shape not in ((), (len(axes),)):
+        raise ValueError(
+            f"spacing has shape {sides.shape}, but image is blurred along {len(axes)} axes. Give "
+            "one size for each of those, in their order, and none for the channels."
+        )
+    return sides / sides.min() if sides.ndim else None
+
+
+def _photon_in(image: Array) -> Array:
+    """The step between the image's values, if it seems to hold a few photons a pixel; else 0."""
+    xp = numpy_for(image)
+    values = xp.sort(xp.asarray(image).real.ravel()[:: 2 * (image.size // 8192) + 1])
+    values = xp.where(xp.isfinite(values), values, values[len(values) // 2])
+    steps = xp.diff(values)
+    step = xp.where(steps > 0, steps, np.inf).min(initial=np.inf)
+    dim = (values[len(values) // 2] - values.min() < _FEW_PHOTONS * step) & (step < np.inf)
+    return xp.where(dim, step, 0)
+
+
+def _is_a_number(lam: Any) -> bool:
+    return isinstance(lam, ArrayLike) and np.ndim(lam) == 0
 
 
 def fitted(prior: Prior, axes: Shape, start: Array) -> Prior:

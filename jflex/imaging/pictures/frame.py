@@ -9,6 +9,8 @@ from jaxtyping import Array, PyTree
 
 from jflex.core.inputs import Shape, numpy_for
 from jflex.core.solution import Solution
+from jflex.imaging.pictures.prior import Edges
+from jflex.imaging.pictures.refining import refined
 from jflex.operators.base import Operator
 from jflex.operators.blur.convolution import crop_to_frame, extend_from_frame
 from jflex.solver.solve import solve
@@ -65,13 +67,15 @@ class Restorer(NamedTuple):
         def padded(shape: Shape, mode: str, **parts: Any) -> dict[str, Any]:
             return frame.mapped(lambda a: extend_from_frame(a, shape, mode), parts)
 
-        solution = solve(
-            A,
+        options = {
             **padded(A.out_shape, "constant", b=frame.image, weights=frame.weights),
             **padded(A.out_shape, "constant", x_true=frame.x_true),
             **padded(A.out_shape, "edge", noise=frame.noise),
             **padded(A.in_shape, "edge", x0=frame.x0, bounds=frame.bounds),
             **self.options | overrides,
-        )
+        }
+        solution = solve(A, **options)
+        if isinstance(options["prior"], Edges):
+            solution = refined(solution, A, options)
         x = numpy_for(solution.x).asarray(solution.x)
         return dataclasses.replace(solution, x=crop_to_frame(x, frame.image.shape))

@@ -4,6 +4,9 @@ This is alternating minimisation, from coarse pixels to fine (Cho and Lee 2009; 
 2013). One fit finds a cartoon: a sharp picture with few edges, which the PSF blurs into the data.
 The other finds the PSF that does so best. Both compare gradients. At each scale the cartoon begins
 with the strongest edges, and then admits weaker ones.
+
+A cartoon is never the scene, and its errors are greatest where the scene has most of its power, as
+across stripes and long edges. So in the fit of the PSF no direction counts for more than the rest.
 """
 
 from typing import NamedTuple, Self
@@ -23,8 +26,12 @@ _COARSEST = 40  # pixels along the picture's shorter side
 _MARGIN = 3  # pixels by which the PSF may grow at each scale
 # The weakest edge that each turn's cartoon keeps, over the picture's root mean square gradient.
 _COARSE_EDGES, _FINE_EDGES = np.geomspace(1.6, 0.4, 10), np.geomspace(1.6, 0.1, 20)
-_ROUGH = 0.25  # a cartoon that keeps no weaker edges than this
+_LAST_EDGES = np.geomspace(0.8, 0.08, 12)  # of the turns that polish the PSF
+_ROUGH = 0.5  # a cartoon that keeps no weaker edges than this
 _CARTOON_STEPS, _PSF_STEPS = 4, 25  # in each turn; both go on from the turn before
+_MOMENTUM = 0.6  # of the PSF while it is polished, since it then moves slowly and one way
+_LAGS = 24  # pixels: the spectrum is smoothed until it shows no pattern that lasts longer
+_RINGS = 48  # to a cycle a pixel
 _CUT, _ROUGH_CUT = 0.02, 0.03  # of the PSF's peak, below which it is noise
 
 
@@ -40,7 +47,8 @@ def from_edges(picture: Picture, reach: Shape) -> np.ndarray:
         psf = boxed(psf, [min(int(most * scale) + 2, most) for most in reach], _MARGIN)
         patches = picture.shrunk(scale).best_patches(max(psf.shape))
         psf = cleaned(_alternated(patches, psf, _COARSE_EDGES if level else _FINE_EDGES), _CUT)
-    return boxed(psf, reach)
+    psf = boxed(cleaned(psf, 0.05), reach, _MARGIN)
+    return boxed(cleaned(_alternated(patches, psf, _LAST_EDGES, polish=True), _CUT), reach)
 
 
 class _Data(NamedTuple):
@@ -77,15 +85,22 @@ class _Data(NamedTuple):
         return rfft2(divergence(self.gradients + self.unknown * _gradients(guess)))
 
 
-def _alternated(patches: Picture, psf: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _alternated(
+    patches: Picture, psf: np.ndarray, edges: np.ndarray, *, polish: bool = False
+) -> np.ndarray:
+    """Shrinking the cartoon's edges draws the PSF out of a poor guess, but biases it. So to
+    `polish` a good guess, they are shrunk less."""
     data, noise = _Data.of(patches, psf), patches.noise**2
     grid, laplacian, count = data.grid, data.laplacian, patches.values.size
     mean_square = float((data.gradients**2).sum()) / (2 * count)
     signal = max(mean_square - 2 * noise, noise / 100)
     target, slopes = data.completed(data.padded), _gradients(data.padded)
-    dual = np.zeros_like(slopes)
+    dual, last = np.zeros_like(slopes), psf
 
     for turn, edge in enumerate(edges.tolist()):
+        if polish:
+            psf, last = normalised(np.maximum(psf + _MOMENTUM * (psf - last), 0)), psf
+
         # What the cartoon leaves out counts as white noise in the gradients. The camera's noise is
         # white in the picture instead, so `trust` falls toward the high frequencies.
         blur, variance = transfer(psf, grid), edge**2 * signal + noise
@@ -100,7 +115,7 @@ def _alternated(patches: Picture, psf: np.ndarray, edges: np.ndarray) -> np.ndar
         for _ in range(_CARTOON_STEPS * (1 if turn else 2)):
             slopes += dual
             strength = slopes[0] ** 2 + slopes[1] ** 2
-            spared = 1 - doubt / np.maximum(strength, doubt)
+            spared = 1 - (doubt / np.maximum(strength, doubt)) ** (1 + polish)
             kept = slopes * spared
             dual = slopes - kept
             cartoon = from_data + from_edges * rfft2(divergence(kept - dual))
@@ -108,17 +123,30 @@ def _alternated(patches: Picture, psf: np.ndarray, edges: np.ndarray) -> np.ndar
         target = data.completed(irfft2(cartoon * blur, grid))
 
         # The PSF. The cartoon has taken some noise from the data, which must not count as blur.
-        auto = laplacian * (abs2(cartoon).sum(axis=0) + noise * count * (laplacian + 2) / 4)
-        auto, cross = trust * auto, trust * (cartoon.conj() * target).sum(axis=0)
+        power = laplacian * abs2(cartoon).sum(axis=0)
+        even = _evened(power, grid)
+        auto = even * trust * (power + noise * count * laplacian * (laplacian + 2) / 4)
+        cross = even * trust * (cartoon.conj() * target).sum(axis=0)
         if edge < _ROUGH:
             psf = _fitted(psf, auto, cross, grid)
             continue
         # The edges of a rough cartoon are uncertain. Their variance enters the PSF's normal
         # equations as a ridge (Levin and others 2011).
         strength *= spared**2 * data.inside
-        ridge = 2 * doubt * float((strength / (strength + 2 * doubt)).sum())
-        psf = cleaned(_fitted(psf, auto + ridge, cross, grid), _ROUGH_CUT)
+        ridge = doubt * float((strength / (strength + 2 * doubt)).sum())
+        psf = cleaned(_fitted(psf, auto + even * ridge, cross, grid), _ROUGH_CUT)
     return psf
+
+
+def _evened(power: np.ndarray, grid: Shape) -> np.ndarray:
+    """Weights that bring each frequency's power down to what is usual at its distance from 0."""
+    down, across = (np.exp(-0.5 * (scipy.fft.fftfreq(n) * n / _LAGS) ** 2) for n in grid)
+    power = rfft2(irfft2(power, grid) * np.outer(down, across).astype(np.float32)).real
+    power = np.maximum(power, 1e-6 * power.mean() + np.finfo(np.float32).tiny)
+    radii = _RINGS * np.hypot(scipy.fft.fftfreq(grid[0])[:, None], scipy.fft.rfftfreq(grid[1]))
+    rings = radii.astype(int).ravel()
+    usual = np.bincount(rings, np.log(power).ravel()) / np.maximum(np.bincount(rings), 1)
+    return np.minimum(np.exp(usual, dtype=np.float32)[rings].reshape(power.shape) / power, 1)
 
 
 def _fitted(psf: np.ndarray, auto: np.ndarray, cross: np.ndarray, grid: Shape) -> np.ndarray:

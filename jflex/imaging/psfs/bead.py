@@ -12,8 +12,8 @@ from jflex.core.channels import may_be_channels
 from jflex.core.findings import Finding
 from jflex.core.inputs import as_numbers, warn
 from jflex.imaging.psfs.inputs import on_host
+from jflex.imaging.psfs.recording import SURE, cleared, gain, shows_a_bead
 
-_SURE = 4  # standard deviations, above which a value is light and not noise
 _SCALES = (1, 2, 4, 8)  # in pixels, over which fainter and fainter wings are averaged
 # A share of the peak. Light above it at the frame means that the bead is cut off, and a separate
 # spot above it is another bead.
@@ -29,11 +29,11 @@ def psf_from_bead(
 ) -> np.ndarray:
     """The PSF that a picture or stack of one bead, or of one star, shows.
 
-    The camera's offset, hot pixels and the noise around the bead are removed. The bead is centred
-    to a fraction of a pixel, on index `size // 2` of a box just large enough for it. The result is
-    non-negative and sums to 1. The bead's own size stays in it, so take one well below the
-    resolution. It warns if the bead is saturated, if the frame cuts it, or if there are several.
-    It cannot run under `jit`.
+    The ground, which may slope or bleach, and the noise around the bead are removed. So are hot
+    pixels, cosmic rays and corners of zeros. The bead is centred to a fraction of a pixel, on index
+    `size // 2` of a box just large enough for it. The result is non-negative and sums to 1. The
+    bead's own size stays in it, so take one well below the resolution. It warns if the bead is
+    saturated, if the frame cuts it, or if there are several. It cannot run under `jit`.
 
     Args:
         image: One channel, in two or three dimensions, with the slices of a stack first.
@@ -43,16 +43,19 @@ def psf_from_bead(
     values = on_host(image, "psf_from_bead").astype(float)
     steps = _steps(spacing, to_spacing, values.shape)
     long = np.array(values.shape) > 1
-    values = _repaired(_as_picture_or_stack(values))
-    offset, noise = _background(values)
-    smooth = ndimage.gaussian_filter(values - offset, 1, mode="constant")
+    values = _as_picture_or_stack(values)
+    light, noise, sound = cleared(values)
+    if not shows_a_bead(light, noise):
+        fault = "image shows no bright bead above its noise. Expose for longer, or average frames."
+        cure = "If the bead is dark on a bright field, pass -image."
+        raise ValueError(Finding.of("no-bead", fault, cure))
+    smooth = ndimage.gaussian_filter(light, 1, mode="constant")
     peak = np.unravel_index(smooth.argmax(), smooth.shape)
-    _require_a_bead(smooth, noise)
-    own = _nearest_to(peak, smooth, _SURE * noise * _gain(1, values.ndim))
-    _warn_of_saturation(values, noise)
+    own = _nearest_to(peak, smooth, SURE * noise * gain(1, values.ndim))
+    _warn_of_saturation(np.where(sound, values, values[sound].min()), noise)
     _warn_of_the_frame(np.where(own, smooth, 0))
 
-    psf = _joined_to(peak, _above_the_noise(np.where(own, values - offset, 0), noise))
+    psf = _joined_to(peak, _above_the_noise(np.where(own, light, 0), noise))
     centre = ndimage.center_of_mass(psf**2)  # squared, so that the core decides and not the wings
     for axis, step in enumerate(steps[long]):
         psf = _trimmed(_rebinned(psf, axis, centre[axis], step), axis)
@@ -92,47 +95,6 @@ def _steps(spacing: Any, to_spacing: Any, shape: tuple[int, ...]) -> np.ndarray:
             "the PSF. Give both in the same units."
         )
     return steps
-
-
-def _repaired(values: np.ndarray) -> np.ndarray:
-    """With missing pixels, and hot ones, replaced by what their neighbours hold."""
-    missing = np.isnan(values)
-    values = np.where(missing, np.nanmedian(values), values)
-    level, ring = np.median(values), np.ones((3,) * values.ndim, bool)
-    ring[(1,) * values.ndim] = False
-    # No lens puts ten times more light on a pixel than on its brightest neighbour.
-    brightest = ndimage.maximum_filter(values, footprint=ring, mode="mirror") - level
-    hot = values - level > 10 * np.maximum(brightest, _noise(values))
-    around = ndimage.correlate(values, ring / ring.sum(), mode="mirror")
-    return np.where(missing | hot, around, values)
-
-
-def _noise(values: np.ndarray) -> float:
-    """Its standard deviation. The largest second differences are the bead's, and are left out."""
-    sizes = np.abs(np.diff(np.diff(values, axis=-1), axis=-2)) / 2
-    # Not a median, which is zero where few photons are counted. 0.657 is this mean for unit noise.
-    return float(sizes[sizes <= np.quantile(sizes, 0.9)].mean() / 0.657)
-
-
-def _gain(scale: float, ndim: int) -> float:
-    """What a Gaussian filter leaves of white noise's standard deviation."""
-    return (2 * np.sqrt(np.pi) * scale) ** (-ndim / 2)
-
-
-def _background(values: np.ndarray) -> tuple[float, float]:
-    """The camera's offset, which is the level that the darkest parts share; and the noise."""
-    noise, smooth = _noise(values), ndimage.gaussian_filter(values, 2)
-    offset, chance = np.median(smooth), 2.5 * noise * _gain(2, values.ndim)
-    for _ in range(20):  # each round drops more of the wings
-        offset = np.median(smooth[smooth <= offset + chance])
-    return float(offset), noise
-
-
-def _require_a_bead(smooth: np.ndarray, noise: float) -> None:
-    if not smooth.max() > max(2 * _SURE * noise * _gain(1, smooth.ndim), -smooth.min()):
-        fault = "image shows no bright bead above its noise. Expose for longer, or average frames."
-        cure = "If the bead is dark on a bright field, pass -image."
-        raise ValueError(Finding.of("no-bead", fault, cure))
 
 
 def _nearest_to(peak: tuple[Any, ...], smooth: np.ndarray, chance: float) -> np.ndarray:
@@ -182,7 +144,7 @@ def _above_the_noise(rest: np.ndarray, noise: float) -> np.ndarray:
     light = np.where(ndimage.gaussian_filter(rest, 1) > noise, rest, 0)
     for scale in _SCALES:
         smooth = ndimage.gaussian_filter(rest - light, scale)
-        light += np.where(smooth > _SURE * noise * _gain(scale, rest.ndim), smooth, 0)
+        light += np.where(smooth > SURE * noise * gain(scale, rest.ndim), smooth, 0)
     return light
 
 

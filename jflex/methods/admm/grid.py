@@ -44,9 +44,6 @@ class Grid(eqx.Module):
         assert roughness is not None
         return cls(transfer, roughness, abs2(transfer).max(), roughness.max(), shape, axes)
 
-    def frequencies(self) -> tuple[Array, ...]:
-        return frequencies_of(self.shape, self.roughness, self.axes[-1])
-
     def blur(self, x: Array, frame: Shape) -> Array:
         """A x, which has the shape `frame`."""
         return self._inverse(self.transfer * self._forward(x), frame)

@@ -3,11 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from jflex.core.batching import anywhere
-from jflex.core.mesh import varying
 from jflex.core.numerics import divide, eps, norm, square_root
 from jflex.methods.admm.grid import Grid, coupled_axes
 from jflex.methods.admm.split import Split, penalties_for, stiffened
@@ -16,16 +13,11 @@ from jflex.methods.base import Iterate, Minimiser
 from jflex.methods.common import first_lam
 from jflex.methods.fit_weights import FitWeights
 from jflex.posing.problem import Problem, root_weights, within_bounds
-from jflex.priors.base import evaluate, gives, transform_of
-from jflex.priors.parts import Parts, parts_of
-from jflex.rules.stopping import After, StoppingRule
+from jflex.priors.base import evaluate, gives
 
 # Over-relaxation. Any factor below 2 converges, and Boyd and others advise 1.5 to 1.8. The fit
 # takes less, because a noise model would compute its next weights from the overshoot.
 _RELAXATION, _FIT_RELAXATION = 1.7, 1.3
-# For a prior with a smooth part: the steps without that part, then the steps with it, and the side
-# of the picture that those counts are for.
-_HEAD_START, _REFINEMENTS, _USUAL_SIDE = 10, 9, 256
 
 
 class _State(NamedTuple):
@@ -59,13 +51,8 @@ class ADMM(Minimiser):
         if cause := obstacle_to_admm(problem):
             raise ValueError(f"method=ADMM {cause}. Use method=jflex.MMGKS(), or leave it out.")
 
-    def default_stop(self, problem: Problem) -> StoppingRule:
-        if parts_of(problem.prior).smooth is not None:
-            return After(_head_start(problem) + _scaled(_REFINEMENTS, problem))
-        return super().default_stop(problem)
-
     def init(self, problem: Problem, capacity: int) -> tuple[_State, Iterate]:
-        transform = transform_of(parts_of(problem.prior).sharp)
+        transform = problem.transform
         grid = Grid.of(problem, transform)
         x = start_of(problem, grid)
         Ax, box = grid.blur(x, problem.b.shape), None if problem.bounds is None else Split.at(x)
@@ -80,20 +67,19 @@ class ADMM(Minimiser):
 
     def step(self, problem: Problem, state: _State, k: Array) -> tuple[_State, Iterate]:
         x, Ax, fit, penalty, box, weights, grid, rounding = state
-        parts, root = parts_of(problem.prior), root_weights(problem)
-        lam, smooth_force, smooth_spectrum = _shared_out(problem, parts, state, k)
+        prior, root, lam = problem.prior, root_weights(problem), first_lam(problem)
 
         # Majorise the fit and the penalty at x, which makes both proximal maps linear.
-        transform, weights = transform_of(parts.sharp), weights.renewed(problem, root * Ax, k)
+        transform, weights = problem.transform, weights.renewed(problem, root * Ax, k)
         s = transform(x)
-        if weighted := gives(parts.sharp, "weights"):
-            curvature = evaluate(parts.sharp.curvature, s, k, least=rounding)
+        if weighted := gives(prior, "weights"):
+            curvature = evaluate(prior.curvature, s, k, least=rounding)
         else:  # the prior's own map serves, and a typical curvature is needed only for ρ
             curvature = jnp.where((ratio := divide(norm(penalty.y), norm(s))) > 0, ratio, 1)
         mu, rho, sigma = penalties_for(weights.typical, s, curvature, lam, grid)
 
         def shrunk(v: Array) -> Array:
-            return rho * v / (rho + curvature) if weighted else parts.sharp.prox(v, 0.5 / rho)
+            return rho * v / (rho + curvature) if weighted else prior.prox(v, 0.5 / rho)
 
         # Update each split variable, and its multiplier.
         if fit is None:
@@ -102,8 +88,8 @@ class ADMM(Minimiser):
             fit = fit.updated(Ax, mu, lambda v: weights.prox(problem, v, mu), _FIT_RELAXATION)
             on_Ax = fit.force(Ax, mu)
         penalty = penalty.updated(s, rho, shrunk, _RELAXATION)
-        force = lam * transform.adjoint_to(penalty.force(s, rho), x.shape) + smooth_force
-        spectrum = lam * rho * grid.roughness + smooth_spectrum
+        force = lam * transform.adjoint_to(penalty.force(s, rho), x.shape)
+        spectrum = lam * rho * grid.roughness
         if box is not None and (bounds := problem.bounds) is not None:
             sigma = stiffened(sigma, box, problem.stage.searching)
             box = box.updated(x, sigma, lambda v: jnp.clip(v, *bounds), _RELAXATION)
@@ -119,7 +105,7 @@ class ADMM(Minimiser):
 
 def obstacle_to_admm(problem: Problem) -> str:
     """Why ADMM cannot solve this problem, or nothing."""
-    transform = transform_of(parts_of(problem.prior).sharp)
+    transform = problem.transform
     if problem.lam is None:
         return "has no projected problem for a rule to choose from, so lam must be a number or None"
     if jnp.iscomplexobj(problem.x0):
@@ -132,37 +118,6 @@ def obstacle_to_admm(problem: Problem) -> str:
         case blurred, rough if len({*blurred, *rough}) > 3:
             return "has no FFT for an A and a prior that together reach along more than three axes"
     return ""
-
-
-def _shared_out(problem: Problem, parts: Parts, state: _State, k: Array) -> tuple[Array, ...]:
-    """λ for the prior's sharp part; and the force and the spectrum of any smooth part.
-
-    That part takes a gradient step inside the update of x, and needs no variable of its own. Half
-    the bound on its Hessian is enough to keep such a step stable (Condat, 2013). Its slope is
-    bounded too, so it cannot drive x away.
-    """
-    lam, smooth, x = first_lam(problem), parts.smooth, state.x
-    if smooth is None:
-        return lam, 0 * lam, 0 * lam
-    joined = (k >= _head_start(problem)) & jnp.logical_not(problem.stage.searching)
-    slope = lax.cond(
-        anywhere(joined),
-        lambda: varying(smooth.slope(x), x),
-        lambda: varying(jnp.zeros_like(x), x, smooth),
-    )
-    bound = smooth.hessian_bound(state.grid.frequencies(), x.shape)
-    share = jnp.where(joined, lam, 0)
-    return jnp.where(joined, lam, parts.stand_in * lam), -share * slope, share / 2 * bound
-
-
-def _head_start(problem: Problem) -> int:
-    return min(_scaled(_HEAD_START, problem), 2 * problem.max_steps // 3)
-
-
-def _scaled(steps: int, problem: Problem) -> int:
-    """A count of steps, raised for a small x. More of it lies near the boundary, which converges
-    last."""
-    return round(steps * min(max(_USUAL_SIDE / max(problem.x0.shape), 1), 4))
 
 
 def _report(problem: Problem, state: _State, x: Array) -> Iterate:

@@ -24,7 +24,7 @@ from jflex.rules.stopping import After, StoppingRule
 # σ starts at this many times the contrast of x, where a denoiser fills holes and wipes out streaks.
 # It falls as this power of the passes that are left, so that about half of them work on detail.
 _TOP, _RAMP = 1.5, 2.5
-_MOMENTUM = 0.5  # what A does not see moves only a little in each pass, and always the same way
+MOMENTUM = 0.5  # what A does not see moves only a little in each pass, and always the same way
 _MARGIN = 1.15  # on the noise, for what the momentum adds to it
 
 
@@ -82,14 +82,14 @@ class PlugAndPlay(Method):
         ratio, gains = divide(noise, sigma), state.gain * root_weights(problem) * jnp.sqrt(weights)
         # The greatest of a·(s / σ − a): over the gains that A is known to have, or else over all.
         known = jnp.maximum((gains * (ratio - gains)).max(), 0)
-        mu = jnp.where(state.samples, known, (_MARGIN * ratio / 2) ** 2)
+        mu = jnp.where(state.samples, known, pull_for(noise, sigma))
         step = state.fit.correction(problem, state.residual_ahead, weights, mu, state.correction)
 
         z = denoised(cast(Denoiser, problem.prior), state.ahead + step, sigma, k)
         z = jnp.where(plain, state.z + divide(z - state.z, like(k + 1, noise)), z)
         z = within_bounds(problem, z)
         residual = problem.b - like(problem.A(z), problem.b)
-        push = like(jnp.where((k > 0) & (left > 0), _MOMENTUM, 0), noise)
+        push = like(jnp.where((k > 0) & (left > 0), MOMENTUM, 0), noise)
         state = state._replace(
             z=z,
             ahead=z + times(push, z - state.z),
@@ -98,6 +98,11 @@ class PlugAndPlay(Method):
             correction=step,
         )
         return state, Iterate(z, noise**2, norm(times(square_root(weights), residual)))
+
+
+def pull_for(noise: Array, sigma: Array) -> Array:
+    """The least μ at which no gain turns this much noise in b into more than σ in x."""
+    return (_MARGIN * divide(noise, sigma) / 2) ** 2
 
 
 def is_plug_and_play(method: Method) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jflex.core.channels import colour_axis_of, plane_of
 from jflex.core.inputs import Shape, as_array
-from jflex.core.mesh import varying
 from jflex.core.numerics import adjoint_of, eps, like, matmul, on_parts, sum_of
 from jflex.operators.blur.convolution import margins_of
 from jflex.priors.transforms.base import AbstractTransform
@@ -20,7 +18,6 @@ from jflex.priors.transforms.differences import Gradient
 from jflex.priors.transforms.null_space import Mean, Projection
 
 HUE_RESPONSES = 4  # two differences of colour, each differenced along two axes
-_STRIP = 10_000  # pixels, whose responses to some fifty filters take about 2 MB
 
 # Brightness and two differences of colour, which vary far less than red, green and blue do.
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[9], [6], [18]])
@@ -92,7 +89,7 @@ class Responses(AbstractTransform):
         plane = self.plane(shape)
         sample = curvature[..., :: 1 + shape[plane[0]] // 16, :]
         typical = jnp.exp(jnp.log(sample + jnp.finfo(sample.dtype).tiny).mean((1, 2, 3)))
-        spectrum = self.filter_spectrum(typical[: len(self.filters)], frequencies, shape)
+        spectrum = self._filter_spectrum(typical[: len(self.filters)], frequencies, shape)
         if (axis := self.channel_axis(shape)) is None:
             return spectrum
         hue = typical[-1] * Gradient(axes=plane).gram_bound(frequencies, shape)
@@ -105,7 +102,7 @@ class Responses(AbstractTransform):
     def gram_bound(self, frequencies: tuple[Array, ...], shape: Shape) -> None:
         return None
 
-    def filter_spectrum(
+    def _filter_spectrum(
         self, weights: Array, frequencies: tuple[Array, ...], shape: Shape
     ) -> Array:
         """Σ weights · |k̂|² over the filters k, from the same sum of their autocorrelations.
@@ -126,34 +123,6 @@ class Responses(AbstractTransform):
         even, odd = map(part, (jnp.cos, jnp.sin), _lags(*size))
         spectrum = jnp.maximum(even + jnp.abs(odd), eps(even) * jnp.trace(products))
         return jnp.expand_dims(spectrum, [i for i in range(len(shape)) if i not in plane])
-
-    def there_and_back(self, x: Array, fn: Callable[[Array], Array], weights: Array) -> Array:
-        """Ψᵀ diag(weights) fn(Ψx) for a real x and an entrywise fn, over the filters alone.
-
-        It takes a strip of rows at a time, so that the responses never leave the CPU's cache.
-        """
-        extended, fold = jax.vjp(lambda x: self._prepared(x)[0], x)
-        kernels, size = self._kernels(x), self.filters.shape[1:]
-        rows, back = extended.shape[1] - size[0] + 1, (weights[:, None] * kernels).T
-        most = max(_STRIP // extended[:, 0].size, 2 * size[0])
-        height = min(range(most // 2, most + 1), key=lambda height: (-rows % height, -height))
-        padded = jnp.pad(extended, [(0, 0), (0, -rows % height), (0, 0)])
-
-        def add_strip(total: Array, top: Array) -> tuple[Array, None]:
-            strip, before = (
-                lax.dynamic_slice_in_dim(a, top, height + size[0] - 1, 1) for a in (padded, total)
-            )
-            values = fn(_along_first(kernels, _windows(strip, size, None)))
-            if rows % height:
-                inside = top + lax.broadcasted_iota(top.dtype, values.shape, 2) < rows
-                values = jnp.where(inside, values, 0)
-            strip = _overlaid(_along_first(back, values), size)
-            return lax.dynamic_update_slice_in_dim(total, before + strip, top, 1), None
-
-        tops = jnp.arange(0, rows, height, dtype=jnp.int32)
-        start = varying(jnp.zeros_like(padded), kernels, weights)
-        total = lax.scan(jax.checkpoint(add_strip, prevent_cse=False), start, tops)[0]
-        return fold(total[:, : extended.shape[1]])[0]
 
     def _kernels(self, x: Array) -> Array:
         """The filters less their means, one to a row."""

@@ -27,11 +27,11 @@ def counts(**environment):
 
 
 @pytest.mark.slow
-def test_pictures_and_psfs_of_similar_size_share_one_program():
-    assert counts() == [(1, 0), (0, 0), (0, 0)]
+def test_pictures_and_psfs_of_similar_size_share_their_two_programs():
+    assert counts() == [(2, 0), (0, 0), (0, 0)]
 
 
 @pytest.mark.slow
 def test_the_disk_cache_keeps_all_of_it(tmp_path):
     first, second = (counts(JAX_COMPILATION_CACHE_DIR=str(tmp_path))[0] for _ in range(2))
-    assert first == (1, 0) and second == (1, 1)
+    assert first == (2, 0) and second == (2, 2)

@@ -7,7 +7,7 @@ from cases import bead
 from helpers import data_file, gap
 from scipy import ndimage
 
-from jflex import psf_from_bead
+from jflex import microscope_psf, psf_from_bead
 
 
 def difference(psf, true):
@@ -92,3 +92,60 @@ def test_bad_input_is_named():
             psf_from_bead(arguments, **options)
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(psf_from_bead)(image)
+
+
+def recorded(flaw, ndim):
+    """A bead's picture or stack with that flaw, and the PSF."""
+    image, true = bead((3, 1.6, 1.6)[-ndim:], shift=(-0.6, 1.2, 2.3)[-ndim:], size=40)
+    image, places = image.astype(float), np.indices(image.shape)
+    first, x = places[0], places[-1]
+    if flaw == "slope":
+        image += 2 * x - 1.5 * places[-2]
+    if flaw == "bleaching":
+        image += (150 + x) * np.exp(-first / 9)
+    if flaw in ("corners", "missing corners"):
+        image[(x < 0.35 * first - 2) | (x > 41 - 0.35 * (39 - first))] = (
+            np.nan if " " in flaw else 0
+        )
+    if flaw == "hot":
+        image[..., 17, 20] += 3000
+        image[..., 5:7, 30] += 20000
+    if flaw == "ray":
+        image[(20,) * (ndim - 2) + (np.arange(8, 17), np.arange(14, 23))] += 30000
+    if flaw == "wide ray on the flank":
+        image[22, 17:19, 15:26] += 8000
+    return image, true
+
+
+@pytest.mark.parametrize(
+    ("flaw", "ndim"),
+    [
+        *((f, n) for f in ("slope", "corners", "missing corners", "hot", "ray") for n in (2, 3)),
+        *(("bleaching", 3), ("wide ray on the flank", 3)),
+    ],
+)
+def test_what_the_recording_adds_is_taken_out(flaw, ndim):
+    image, true = recorded(flaw, ndim)
+    assert difference(psf_from_bead(image), true) < 0.07
+
+
+@pytest.mark.parametrize("pixel", [65, 130, 200])
+def test_the_rings_and_cones_of_a_bright_bead_are_not_taken_for_faults(pixel):
+    true = microscope_psf((250, pixel, pixel), wavelength=520, aperture=1.3, shape=(13, 81, 81))
+    image = np.random.default_rng(0).poisson(100 + 40000 * true / true.max())
+    assert difference(psf_from_bead(image), true) < 0.03
+
+
+def test_a_sharp_shape_on_zeros_is_kept():
+    disc = 1.0 * (np.hypot(*np.indices((15, 15)) - 7) < 5.5)
+    with pytest.warns(UserWarning, match="saturated"):
+        assert difference(psf_from_bead(disc), disc / disc.sum()) < 0.01
+
+
+def test_a_haze_that_fills_the_frame_is_kept_and_bleaching_under_it_gets_a_warning():
+    true = microscope_psf((300, 100, 100), wavelength=520, aperture=1.3, shape=(31, 41, 41))
+    mean = 100 + 40000 * true / true.max()
+    psf = psf_from_bead(np.random.default_rng(0).poisson(mean))
+    assert psf[:10].sum() == pytest.approx(true[:10].sum(), rel=0.1)
+    with pytest.warns(UserWarning, match="background bleaches"):
+        psf_from_bead(mean + 300 * np.exp(-np.arange(31) / 4)[:, None, None])
