@@ -1,6 +1,6 @@
 """What the defaults score on measured data, and on pictures with everyday flaws.
 
-JFLEX_DATA=folder python benchmarks/measured.py [pictures] [jpegs] [scans]
+JFLEX_DATA=folder python benchmarks/measured.py [pictures] [jpegs] [periodic] [scans]
 """
 
 import sys
@@ -24,16 +24,20 @@ def pictures() -> None:
         "`deblur`": lambda image, psf: jflex.deblur(image, psf).x,
     }
     shaken = list(cases.shaken())
+    dim = list(cases.fluorescence())
     flawed = list(map(cases.flawed, cases.FLAWS))
     rows = (
         (
             name,
-            f"{np.mean([score(way(b, psf)) for b, psf, score in shaken]):.2f} dB",
+            *(
+                f"{np.mean([score(way(b, psf)) for b, psf, score in each]):.2f} dB"
+                for each in (shaken, dim)
+            ),
             *(f"{score(way(b, psf)):.3f}" for b, psf, score in flawed),
         )
         for name, way in ways.items()
     )
-    table(("", "shake", *cases.FLAWS), rows)
+    table(("", "shake", "dim", *cases.FLAWS), rows)
 
 
 def jpegs() -> None:
@@ -42,12 +46,23 @@ def jpegs() -> None:
         results = (
             b,
             lucy(b / 255, psf) * 255,
-            *(jflex.deblur(b, psf, srgb=s).x for s in (False, True)),
+            *(jflex.deblur(b, psf, srgb=s).x for s in (False, True, None)),
         )
         return f"`{name}`", *(f"{score(x):.1f} dB" for x in results)
 
     rows = map(row, ("astronaut", "coffee", "chelsea", "rocket"), (7, 6, 5, 2))
-    table(("", "the input", "Richardson-Lucy", "`deblur`", "with `srgb=True`"), rows)
+    table(("", "the input", "Richardson-Lucy", "`deblur`", "`srgb=True`", "`srgb=None`"), rows)
+
+
+def periodic() -> None:
+    def row(noise: float) -> tuple[object, ...]:
+        scores = [
+            score(jflex.deblur(b, psf, boundary="periodic").x)
+            for b, psf, score in cases.standard_blurs(noise)
+        ]
+        return noise, f"{np.mean(scores):.2f} dB"
+
+    table(("noise", "`deblur`"), map(row, (0.01, 0.03)))
 
 
 def scans() -> None:
@@ -66,5 +81,6 @@ def scans() -> None:
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("pictures", "jpegs", "scans"):
-        {"pictures": pictures, "jpegs": jpegs, "scans": scans}[section]()
+    sections = {run.__name__: run for run in (pictures, jpegs, periodic, scans)}
+    for section in sys.argv[1:] or sections:
+        sections[section]()

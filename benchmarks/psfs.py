@@ -51,9 +51,22 @@ def compared(name: str, problems: Any, **options: Any) -> tuple[Any, ...]:
 HEADER = "", "pictures", "input", "no PSF", "true PSF", "least gain", "no better", "flagged"
 
 
+def unseen(seed: int = 4711) -> Rows:
+    """Real shakes of scenes that played no part in setting the method's constants."""
+    rng, set12 = np.random.default_rng(seed), np.load(data_file("set12.npz"))
+    names = "astronaut", "camera", "chelsea", "coins", "gravel", "immunohistochemistry", "moon"
+    scenes = [cases.grey(name, 300) for name in names]
+    scenes += [set12[name] / 255 for name in ("01", "03", "04", "05", "07", "08")]
+    for scene in scenes:
+        top, left = (rng.integers(max(n - 280, 0) + 1) for n in scene.shape)
+        part = scene[top : top + 280, left : left + 280]
+        yield cases.shaken_scene(part, rng.integers(1, 9), rng.uniform(0.003, 0.01))
+
+
 def shakes() -> None:
     snapshots = [cases.snapshot(blind=True)], [cases.snapshot(data.coffee, 6, blind=True)]
     rows = [compared("Real shake", cases.shaken(blind=True))]
+    rows += [compared("Stripes and long edges", cases.textured()), compared("Unseen", unseen())]
     rows += [compared("A JPEG, with `srgb=True`", one, srgb=True) for one in snapshots]
     table(HEADER, rows)
 

@@ -25,7 +25,7 @@ def deblur(source: Path, flags: argparse.Namespace, outputs: Outputs, psf: Pictu
     with contextlib.ExitStack() as stack:
         picture = _as_flagged(stack.enter_context(formats.opened(source)), flags)
         psfs, picture, notes = matched(psf, picture, bead=flags.bead) if psf else _blind(picture)
-        work = Restoration(picture, psfs, flags.lam)
+        work = Restoration(picture, psfs, flags.lam, _curve(picture, flags))
         require_room(math.prod(picture.shape[work.outer :]), math.prod(picture.shape))
 
         own = formats.of_file(source)
@@ -58,7 +58,7 @@ def psf(source: Path, flags: argparse.Namespace, outputs: Outputs, _: None) -> L
     with formats.opened(source) as opened, outputs.creating(path) as file:
         picture = _as_flagged(opened, flags)
         picture = with_unknown_as(picture, "Z") if flags.bead else picture
-        values, axes = _of_beads(picture) if flags.bead else _estimated(picture, flags.size)
+        values, axes = _of_beads(picture) if flags.bead else _estimated(picture, flags)
         if module.NAME in ("JPEG", "PNG"):  # they hold whole numbers, and `deblur` scales any PSF
             dtype = np.uint8 if module.NAME == "JPEG" else np.uint16
             values = np.rint(values / values.max() * np.iinfo(dtype).max).astype(dtype)
@@ -75,7 +75,7 @@ def _of_beads(picture: Picture) -> tuple[np.ndarray, str]:
     return arranged(psfs, "CZYX", axes), axes
 
 
-def _estimated(picture: Picture, size: int | None) -> tuple[np.ndarray, str]:
+def _estimated(picture: Picture, flags: argparse.Namespace) -> tuple[np.ndarray, str]:
     if set(long_axes(picture)) - set("YXS"):
         raise Refusal(
             f"has the axes {long_axes(picture)}, but a PSF is estimated from one plane, so save "
@@ -84,7 +84,13 @@ def _estimated(picture: Picture, size: int | None) -> tuple[np.ndarray, str]:
     require_room(math.prod(picture.shape))
     image = arranged(picture.read(()), picture.axes, "YXS")
     colours = image[..., : image.shape[-1] - picture.alpha]
-    return jflex.estimate_psf(colours, size=size, channel_axis=-1, srgb=picture.srgb), "YX"
+    srgb = _curve(picture, flags)
+    return jflex.estimate_psf(colours, size=flags.size, channel_axis=-1, srgb=srgb), "YX"
+
+
+def _curve(picture: Picture, flags: argparse.Namespace) -> bool | None:
+    """A file that says sRGB seldom has a camera's true curve, so with no flag the fit chooses."""
+    return None if flags.srgb is None and picture.srgb else picture.srgb
 
 
 def _as_flagged(picture: Picture, flags: argparse.Namespace) -> Picture:

@@ -56,7 +56,8 @@ def _command(
     command.add_argument(
         "--srgb",
         action=argparse.BooleanOptionalAction,
-        help="whether the values are coded as sRGB, or linear (default: sRGB for photographs)",
+        help="whether the values are coded as sRGB, or linear (default: for a photograph, "
+        "whichever fits its blur better; else linear)",
     )
     command.add_argument(
         "--axes",

@@ -72,7 +72,8 @@ def done(work: Restoration) -> list[str]:
     lam = f"lam {low:.2g}" + f" to {high:.2g} in {len(work.lams)} parts" * (len(work.lams) > 1)
     share = 100 * work.clipped / math.prod(work.picture.shape)
     clipped = f"{work.clipped:,} values ({share:.2g}%) clipped, which --float would keep"
-    return [f"{psf}, {lam}", *[clipped] * (work.clipped > 0)]
+    linear = ", deblurred as linear" * (work.srgb is None and not all(work.coded))
+    return [f"{psf}, {lam}{linear}", *[clipped] * (work.clipped > 0)]
 
 
 def verdict(work: Restoration) -> str:
@@ -81,7 +82,7 @@ def verdict(work: Restoration) -> str:
     if poor:
         where = f" in {poor} of {parts} parts" * (parts > 1)
         cause = "the blur may vary across it" if work.psfs is None else "the PSF may be wrong"
-        other = "--no-srgb" if work.picture.srgb else "--srgb"
+        other = "--no-srgb" if any(work.coded) else "--srgb"
         return f"POOR FIT{where}, so do not trust it: {cause}, or it may need {other}"
     if jflex.Status.UNDECIDED in work.statuses:
         return "UNDECIDED: neighbouring pixels may share their noise, so lam is a guess. Try --lam"

@@ -19,12 +19,15 @@ class Restoration:
 
     Attributes:
         psfs: (channels, slices, rows, columns), or None to estimate one for each plane.
+        srgb: As for `deblur`.
         sample: The first part that was solved, before and after, as (Z, Y, X, S).
     """
 
     picture: Picture
     psfs: np.ndarray | None
     lam: float | None
+    srgb: bool | None
+    coded: list[bool] = dataclasses.field(default_factory=list)  # whether each part was sRGB
     lams: list[float] = dataclasses.field(default_factory=list)
     statuses: list[jflex.Status] = dataclasses.field(default_factory=list)
     found: list[tuple[int, ...]] = dataclasses.field(default_factory=list)  # the PSFs' shapes
@@ -76,7 +79,7 @@ class Restoration:
         return arranged(after, "ZYXS", axes)
 
     def _solved(self, image: np.ndarray, channel: int, progress: bool | None) -> np.ndarray:
-        options: dict[str, Any] = {"srgb": self.picture.srgb, "lam": self.lam, "channel_axis": -1}
+        options: dict[str, Any] = {"srgb": self.srgb, "lam": self.lam, "channel_axis": -1}
         psf = None if self.psfs is None else self.psfs[channel % len(self.psfs)]
         spacing = np.array([self.picture.spacing.get(axis, np.nan) for axis in "ZYX"])
         if "Z" in self.together and spacing.max() > spacing.min():
@@ -85,6 +88,7 @@ class Restoration:
             options["progress"] = progress
         depth = slice(None) if "Z" in self.together else 0
         solution = jflex.deblur(image[depth], None if psf is None else psf[depth], **options)
+        self.coded.append(bool(self.srgb or getattr(solution, "srgb", None)))
         self.lams.append(float(solution.lam))
         self.statuses.append(jflex.Status(int(solution.status)))
         self.found += [] if solution.psf is None else [solution.psf.shape]

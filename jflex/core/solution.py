@@ -171,6 +171,7 @@ class Solution(eqx.Module):
         history: A `History`.
         basis: A `Decomposition` if `keep_basis` was set, else None.
         psf: The PSF that `deblur` estimated, if it was given none; else None.
+        srgb: Whether `deblur` took the image for sRGB, if it was given `srgb=None`; else None.
         scores: `Scores` if `keep_scores` was set, else None.
     """
 
@@ -184,9 +185,11 @@ class Solution(eqx.Module):
     _advice: Advice = eqx.field(static=True, default=Advice(), repr=False)
     psf: Array | None = None
     scores: Scores | None = None
+    srgb: Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_advice": Advice(), "psf": None, "scores": None} | state)
+        later = {"_advice": Advice(), "psf": None, "scores": None, "srgb": None}
+        self.__dict__.update(later | state)
 
     @property
     def message(self) -> str:
@@ -230,7 +233,9 @@ def with_advice(
     return dataclasses.replace(solution, _advice=advice)
 
 
-def with_estimate(solution: Solution, psf: Array, remark: str, causes: tuple[str, ...]) -> Solution:
-    """`solution`, with the PSF that was estimated for it, and what its message must say of that."""
+def with_estimate(
+    solution: Solution, psf: Array, srgb: Array | None, remark: str, causes: tuple[str, ...]
+) -> Solution:
+    """`solution`, with what was estimated for it, and what its message must say of that."""
     advice = dataclasses.replace(solution._advice, remark=remark, causes=causes)
-    return dataclasses.replace(solution, psf=psf, _advice=advice)
+    return dataclasses.replace(solution, psf=psf, srgb=srgb, _advice=advice)

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jflex.core.inputs import Shape, as_array, broadcasts, is_traced, numpy_for
@@ -17,6 +19,7 @@ from jflex.imaging.pictures.frame import Frame
 from jflex.imaging.pictures.planning import Plan, obstacle_to_reshaping
 from jflex.imaging.pictures.restoring import by_channels, restored
 from jflex.imaging.pictures.srgb import Srgb
+from jflex.imaging.pictures.tone import is_srgb
 from jflex.imaging.psfs.blind import FAULTS_OF_AN_ESTIMATE, estimated
 from jflex.posing.data import as_pair, as_weights, unmask
 from jflex.search.held_out import HeldOut
@@ -29,7 +32,7 @@ def deblur(
     psf: ArrayLike | None = None,
     *,
     channel_axis: int | None = None,
-    srgb: bool = False,
+    srgb: bool | None = False,
     spacing: ArrayLike | Sequence[float] | None = None,
     tile: int | bool | None = None,
     **options: Any,
@@ -37,10 +40,10 @@ def deblur(
     """Undo a blur, known or not, with nothing to tune.
 
     This is `solve` by `ADMM`, with an unknown boundary, `Outliers` and total variation. For a
-    signal or a stack that is `TV(smoothing=0.07)`, and for a picture the pretrained
-    `FieldOfExperts` joins for the last few steps. It ignores pixels that are NaN, masked, or
-    clipped at the image's highest value, and keeps x from going far below the darkest level that
-    the data support. Those choices may improve between releases.
+    signal or a stack that is `TV(smoothing=0.07)`. A picture is then refined by three passes of the
+    network of `Denoiser.pretrained()`, which count as part of the last step. It ignores pixels that
+    are NaN, masked, or clipped at the image's highest value, and keeps x from going far below the
+    darkest level that the data support. Those choices may improve between releases.
     The solution's x has the image's shape and units, as floats, and is not clipped to its dtype's
     range.
 
@@ -60,7 +63,11 @@ def deblur(
             It is then decoded to light, deblurred, and coded again. White is the largest integer
             of its dtype, or 1 for floats. `x0`, `x_true` and `bounds` are coded like the image.
             λ, the noise and the solution's norms refer to light, of which white is 1. Unless
-            `weights` or `noise` is given, the noise is taken to grow with the light.
+            `weights` or `noise` is given, the noise is taken to grow with the light. A camera's own
+            curve may be nearer to no coding at all, so with None the fit chooses, and the
+            solution's `srgb` says which.
+        spacing: The voxel's size along each blurred axis, in any unit. It tells the default prior
+            that a stack's slices are further apart than its pixels.
         tile: The largest side of the overlapping tiles to work in, or False for none. With None,
             an image from about half a megapixel up is tiled if the options allow. The tiles share
             one λ, which a few of them choose. `steps` is then the most that a tile took, and the
@@ -73,12 +80,22 @@ def deblur(
             are any, and in a terminal it does so unasked.
     """
     check_choices(*map(options.get, ("prior", "method", "noise")))
-    restore = functools.partial(_with_psf, image, channel_axis, srgb, tile, set(options))
-    options["spacing"] = spacing
-    if psf is not None:
-        return restore(psf, options)
+    restore = functools.partial(_with_psf, image, channel_axis, spacing, tile, set(options))
+    if psf is not None and srgb is not None:
+        return restore(psf, srgb, options)
 
     weights = as_weights(options.get("weights"), None, np.shape(image))
+    if psf is not None:
+        values, kept = unmask("image", image)
+        blur, axes = _on_axes(psf, values.shape, channel_axis, options)
+        known = as_weights(weights, kept, values.shape)
+        coded = is_srgb(image, values, None if known is None else known.astype(bool), blur, axes)
+        curves = (functools.partial(restore, psf, each, options) for each in (True, False))
+        solution = (
+            lax.cond(coded, *curves) if is_traced(coded) else restore(psf, bool(coded), options)
+        )
+        return dataclasses.replace(solution, srgb=jnp.asarray(coded))
+
     unmasked = weights is None or is_traced(weights) or is_traced(image)
     known = image if unmasked else np.ma.masked_where(weights == 0, image)
     estimate = estimated(known, None, channel_axis, srgb)
@@ -86,34 +103,42 @@ def deblur(
         options["lam"] = HeldOut(safety=estimate.safety)
     if not {"weights", "noise"} & set(options):
         options["weights"] = estimate.weights
-    solution, found = restore(estimate.psf, options), jax.device_put(estimate.psf)
-    return with_estimate(solution, found, estimate.remark, FAULTS_OF_AN_ESTIMATE)
+    if estimate.inside is not None:
+        options["weights"] = as_weights(options.get("weights"), estimate.inside, np.shape(image))
+    solution = restore(estimate.psf, estimate.srgb, options)
+    if estimate.inside is not None:  # the bars were never blurred
+        x = jnp.where(estimate.inside, solution.x, np.asarray(image, solution.x.dtype))
+        solution = dataclasses.replace(solution, x=x)
+    found = jax.device_put((estimate.psf, estimate.srgb if srgb is None else None))
+    remark = f"{estimate.fault} {estimate.remark}".strip()
+    return with_estimate(solution, *found, remark, FAULTS_OF_AN_ESTIMATE)
 
 
 def _with_psf(
     image: Any,
     channel_axis: int | None,
-    srgb: bool,
+    spacing: Any,
     tile: int | bool | None,
     given: set[str],
     psf: Any,
+    srgb: bool,
     options: dict[str, Any],
 ) -> Solution:
-    """`deblur` once it has a PSF. `given` names the options that came from its caller."""
-    source, (image, kept), psf = image, unmask("image", image), as_array("psf", psf)
-    psf = numpy_for(psf).asarray(psf)
-    psf, axes = aligned(psf, image.shape, channel_axis, options.get("prior") is not None)
-    psf, coding = _normalised(psf, axes), Srgb.of(source, image, axes) if srgb else None
-    boundary, spacing = options.pop("boundary", "unknown"), options.pop("spacing")
+    """`deblur` once it has a PSF and a tone curve. `given` names the options of its caller."""
+    source, (image, kept), options = image, unmask("image", image), dict(options)
+    psf, axes = _on_axes(psf, image.shape, channel_axis, options)
+    coding = Srgb.of(source, image, axes) if srgb else None
+    boundary = options.pop("boundary", "unknown")
     automatic = not srgb and options.get("prior") is None and options.get("lam") is None
 
     def solved(image: Array, options: dict[str, Any]) -> Solution:
-        options = with_defaults(options, image, axes, spacing, srgb)
+        options = with_defaults(options, image.shape, axes, spacing, srgb)
         frame = _frame_of(image, kept, options)
         plan = Plan(
             *(axes, boundary, tile, options, obstacle_to_reshaping(frame, axes, boundary, options)),
             find_clipped="weights" not in given,
             find_floor="bounds" not in given,
+            find_outliers="noise" not in given and frame.noise is not None,
             find_shade=boundary == "unknown" and not {"weights", "noise"} & given,
             shot_noise=srgb and not {"weights", "noise"} & given,
         )
@@ -144,11 +169,17 @@ def _frame_of(image: Array, kept: Any, options: dict[str, Any]) -> Frame:
     return Frame(image, as_weights(weights, kept, image.shape), None, x0, x_true, bounds, noise)
 
 
-def _normalised(psf: Array, axes: Shape) -> Array:
+def _on_axes(
+    psf: Any, shape: Shape, channel_axis: int | None, options: dict[str, Any]
+) -> tuple[Array, Shape]:
+    """The PSF, with an axis for each of the image's and a sum of 1; and the axes that it blurs."""
+    psf = as_array("psf", psf)
+    psf = numpy_for(psf).asarray(psf)
+    psf, axes = aligned(psf, shape, channel_axis, options.get("prior") is not None)
     total = psf.sum(axes, keepdims=True)
     if not is_traced(psf) and np.any(abs(total) <= 1e-3 * abs(psf).sum(axes, keepdims=True)):
         raise ValueError(
             "psf sums to zero, so it is no blur and cannot be scaled to sum to 1. Check its "
             "source; or, to use it as it is, call solve(Blur(psf, image.shape), image)."
         )
-    return psf / total
+    return psf / total, axes

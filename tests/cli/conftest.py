@@ -44,7 +44,7 @@ def quick(tmp_path, monkeypatch, capsys):
     def deblur(image, psf, **options):
         calls.append(SimpleNamespace(image=image, psf=psf, **options))
         x = np.asarray(image, float) + 1
-        return SimpleNamespace(x=x, lam=1, status=jflex.Status.CONVERGED, psf=None)
+        return SimpleNamespace(x=x, lam=1, status=jflex.Status.CONVERGED, psf=None, srgb=True)
 
     def run(*arguments):
         calls.clear()

@@ -11,7 +11,6 @@ from astropy.io import fits
 from PIL import Image, ImageOps
 
 from jflex.cli.picture import Storage
-from jflex.imaging.pictures.defaults import with_defaults
 
 
 def noise(*shape, dtype="u2"):
@@ -30,7 +29,7 @@ def done(quick, path, *flags, psf="flat.npy"):
 def test_a_linear_file_comes_back_as_it_was(quick, name):
     read = files.LINEAR[name](Path(name), image := noise(20, 24))
     run, out = done(quick, name)
-    assert not run.calls[0].srgb
+    assert run.calls[0].srgb is False
     assert np.array_equal(read(out), image + 1)
     assert name == "scaled.fits" or read(out).dtype.name == "uint16"
 
@@ -41,7 +40,7 @@ def test_a_photograph_is_solved_upright_and_stored_as_it_was(quick, name, orient
     image = (np.indices((20, 24, 3)).T * [5, 3, 20]).sum(axis=-1).T.astype("u1")
     read = files.photograph(Path(name), image, orientation)
     run, out = done(quick, name)
-    assert run.calls[0].srgb
+    assert run.calls[0].srgb is None
     assert np.array_equal(run.calls[0].image, ImageOps.exif_transpose(Image.open(name)))
     assert np.abs(read(out) - 1.0 - image).max() < (6 if name == "a.JPG" else 0.5)
 
@@ -81,9 +80,8 @@ def test_a_hyperstack_is_solved_a_volume_at_a_time(quick, write, axes, options):
     run, out = done(quick, "a.tif", psf="deep.npy")
     volumes = image.transpose([axes.index(axis) for axis in "TCZYX"]).reshape(6, 5, 20, 24, 1)
     assert np.array_equal([call.image for call in run.calls], volumes)
-    assert not run.calls[0].srgb
-    assert np.allclose(run.calls[0].prior.transform.spacing, [3, 1, 1])
-    assert run.calls[0].prior.smoothing == with_defaults({}, [5, 20, 24], False)["prior"].smoothing
+    assert run.calls[0].srgb is False
+    assert np.allclose(run.calls[0].spacing, [0.3, 0.1, 0.1])
     assert np.array_equal(read(out), image + 1)
     assert "voxel 0.1 x 0.1 x 0.3 um" in run.stdout
 
@@ -106,7 +104,7 @@ def test_a_hyperstack_is_solved_a_volume_at_a_time(quick, write, axes, options):
 def test_stains_are_not_rgb(quick, shape, options, srgb):
     read = files.tiff(**options)(Path("a.tif"), image := noise(*shape, dtype="u1"))
     run, out = done(quick, "a.tif")
-    assert run.calls[0].srgb == srgb
+    assert run.calls[0].srgb is (None if srgb else False)
     assert np.array_equal(read(out), image + 1)
     assert (
         done(quick, "a.tif", "--overwrite", "--no-srgb" if srgb else "--srgb")[0].calls[0].srgb

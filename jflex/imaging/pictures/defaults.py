@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jflex.core.inputs import Shape, as_numbers, numpy_for
+from jflex.core.inputs import Shape, as_numbers
 from jflex.imaging.pictures.prior import Edges
-from jflex.noise.outliers import OutliersBeyond
+from jflex.noise.outliers import Outliers
 from jflex.priors.base import Prior
 from jflex.priors.transforms.differences import Gradient
 from jflex.priors.tv import TV
@@ -22,21 +22,18 @@ _SMOOTHING_OF_A_STACK = 0.07
 # data do not show them, and λ is raised by this factor. A picture of linear data needs none, since
 # the network stops its ringing.
 _SAFETY = 1.6
-_SETTLED = 5e-3  # a change of TV's picture, over its contrast, that the network makes up for
-# In a dim picture, a pixel with up to so many photons more than the rest is no outlier. Counts that
-# are few have a long tail, and to doubt it would lose light.
-_FEW_PHOTONS = 15
+_SETTLED = 2e-3  # a change of TV's picture, over its contrast, that the network makes up for
 
 
 def with_defaults(
-    options: dict[str, Any], image: Array, axes: Shape, spacing: Any, srgb: bool
+    options: dict[str, Any], shape: Shape, axes: Shape, spacing: Any, srgb: bool
 ) -> dict[str, Any]:
     """The keywords of `solve`, for an image that is blurred along these axes."""
     defaults: dict[str, Any] = {}
     method, safety = options.get("method"), _SAFETY
     spacing = _relative(spacing, axes, options)
     if options.get("prior") is None:
-        if len(axes) == 2 and min(image.shape[axis] for axis in axes) > 1:
+        if len(axes) == 2 and min(shape[axis] for axis in axes) > 1:
             defaults["prior"], safety = Edges(Gradient(spacing=spacing)), _SAFETY if srgb else 1.0
             if not {"method", "stop"} & set(options) and _is_a_number(options.get("lam")):
                 defaults["stop"] = SmallChange(_SETTLED)
@@ -45,7 +42,7 @@ def with_defaults(
     if options.get("lam") is None:
         defaults["lam"] = HeldOut(safety=safety)
     if "noise" not in options and (method is None or method.takes_noise):
-        defaults["noise"] = OutliersBeyond(_FEW_PHOTONS * (not srgb) * _photon_in(image))
+        defaults["noise"] = Outliers()
     return options | defaults
 
 
@@ -65,17 +62,6 @@ def _relative(spacing: Any, axes: Shape, options: dict[str, Any]) -> Array | Non
             "one size for each of those, in their order, and none for the channels."
         )
     return sides / sides.min() if sides.ndim else None
-
-
-def _photon_in(image: Array) -> Array:
-    """The step between the image's values, if it seems to hold a few photons a pixel; else 0."""
-    xp = numpy_for(image)
-    values = xp.sort(xp.asarray(image).real.ravel()[:: 2 * (image.size // 8192) + 1])
-    values = xp.where(xp.isfinite(values), values, values[len(values) // 2])
-    steps = xp.diff(values)
-    step = xp.where(steps > 0, steps, np.inf).min(initial=np.inf)
-    dim = (values[len(values) // 2] - values.min() < _FEW_PHOTONS * step) & (step < np.inf)
-    return xp.where(dim, step, 0)
 
 
 def _is_a_number(lam: Any) -> bool:

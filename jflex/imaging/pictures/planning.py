@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     obstacle: str  # see `obstacle_to_reshaping`
     find_clipped: bool
     find_floor: bool
+    find_outliers: bool  # whether the noise model is the default one
     find_shade: bool  # whether to look for a dark surround
     shot_noise: bool  # whether bright pixels get less weight
 

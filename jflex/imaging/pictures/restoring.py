@@ -13,9 +13,10 @@ from jflex.imaging.pictures.defaults import fitted
 from jflex.imaging.pictures.frame import Frame, Restorer
 from jflex.imaging.pictures.planning import Plan, has_floor, ignores_layout, tiling_for
 from jflex.imaging.pictures.shading import unshaded
-from jflex.imaging.pictures.survey import floor_of, shot_weights, survey
+from jflex.imaging.pictures.survey import floor_of, least_outlier, shot_weights, survey
 from jflex.imaging.pictures.tiled import restore_in_tiles
 from jflex.imaging.pictures.tiling import joined, stacked
+from jflex.noise.outliers import OutliersBeyond
 from jflex.operators.base import Operator
 from jflex.operators.blur.uniform import Blur
 from jflex.posing.data import warn_of_unmeasured
@@ -65,6 +66,8 @@ def restored(frame: Frame, psf: Array, *, plan: Plan) -> Solution:
         )
     weights = shot_weights(seen) if plan.shot_noise else seen.weights
     frame = frame._replace(weights=weights, smoothed=seen.smoothed)
+    if plan.find_outliers:
+        frame = frame._replace(noise=OutliersBeyond(least_outlier(frame.image, psf)))
     frame = unshaded(frame, psf, axes) if plan.find_shade else frame
     guess = frame.signal(frame.smoothed)
     frame = frame._replace(x0=guess) if frame.x0 is None else frame

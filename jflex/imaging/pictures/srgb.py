@@ -23,13 +23,12 @@ class Srgb(NamedTuple):
     @classmethod
     def of(cls, source: Any, image: Array, axes: Shape) -> Self:
         """For `image`, which is `source` as floats and is blurred along these axes."""
-        dtype = source.dtype if hasattr(source, "dtype") else np.asarray(source).dtype
-        white = float(np.iinfo(dtype).max) if jnp.issubdtype(dtype, jnp.integer) else 1.0
-        _check_range(image, dtype, white)
+        if obstacle := obstacle_to_srgb(source, image):
+            raise ValueError(obstacle)
         channels = [1 if axis in axes else size for axis, size in enumerate(image.shape)]
         alpha = np.zeros(channels, bool)
         alpha.flat[-1] = alpha.size in (2, 4)
-        return cls(white, alpha if alpha.any() else np.array(False))
+        return cls(_white_of(source), alpha if alpha.any() else np.array(False))
 
     def decoded(self, values: Array) -> Array:
         """The light for these values."""
@@ -61,18 +60,29 @@ class Srgb(NamedTuple):
         return self.white * xp.where(self.alpha, light, code)
 
 
-def _check_range(image: Array, dtype: np.dtype, white: float) -> None:
+def obstacle_to_srgb(source: Any, image: Array) -> Finding | None:
+    """Why `image`, which is `source` as floats, cannot be coded so."""
     if np.iscomplexobj(image):
         cure = "srgb=True needs a real image, so leave it out."
-        raise ValueError(Finding.of("not-srgb", "image is complex.", cure))
+        return Finding.of("not-srgb", "image is complex.", cure)
     if is_traced(image):
-        return
-    values = numpy_for(image).asarray(image)
+        return None
+    values, white = numpy_for(image).asarray(image), _white_of(source)
     # A few floats may lie above white, as hot pixels and the highlights of a restored picture do.
     too_bright = white == 1 and (values > 2).mean() > 0.05
     too_dark = white > 255 and 0 < values.max() <= max(255, white / 255)
-    if too_bright or too_dark:
-        top = np.nanmax(values)
-        fault = f"In sRGB, white is {white:.0f} for {dtype}, but image reaches {top:g}."
-        cure = "Divide it by the value of its white, such as 255, or leave srgb=True out."
-        raise ValueError(Finding.of("not-srgb", fault, cure))
+    if not (too_bright or too_dark):
+        return None
+    dtype, top = _dtype_of(source), np.nanmax(values)
+    fault = f"In sRGB, white is {white:.0f} for {dtype}, but image reaches {top:g}."
+    cure = "Divide it by the value of its white, such as 255, or leave srgb=True out."
+    return Finding.of("not-srgb", fault, cure)
+
+
+def _white_of(source: Any) -> float:
+    dtype = _dtype_of(source)
+    return float(np.iinfo(dtype).max) if jnp.issubdtype(dtype, jnp.integer) else 1.0
+
+
+def _dtype_of(source: Any) -> np.dtype:
+    return source.dtype if hasattr(source, "dtype") else np.asarray(source).dtype

@@ -11,6 +11,7 @@ from jflex.imaging.pictures.frame import Frame
 
 _READ_NOISE = 0.02  # the light, as a share of white, whose shot noise is like a camera's own
 _SAMPLE = 2**14  # about this many pixels of a channel stand for all in a median
+_FEW = 15  # photons in a pixel
 _DEVIATIONS = 5 / MEDIAN_DEVIATION  # five standard deviations, in medians of |noise|
 
 
@@ -44,6 +45,23 @@ def shot_weights(seen: Survey) -> Array:
     """Weights for a photograph's light, whose variance grows with it. That of white is near 1."""
     xp = numpy_for(seen)
     return xp.where(seen.weights, seen.weights / (xp.maximum(seen.smoothed, 0) + _READ_NOISE), 0)
+
+
+def least_outlier(image: Array, psf: Array) -> Array:
+    """How far a pixel must stand from its prediction before it is doubted, whatever the noise.
+
+    A narrow PSF lets the scene's own finest detail through. And counts that are few have a long
+    tail, which holds much of their light.
+    """
+    xp = numpy_for(image, psf)
+    values = xp.asarray(image).real.ravel()[:: 2 * (image.size // _SAMPLE) + 1]
+    values = xp.where(xp.isfinite(values), values, np.nan)
+    least, low, middle, high = xp.nanquantile(values, np.array([0, 0.1, 0.5, 0.9], values.dtype))
+    steps = xp.diff(xp.sort(values))
+    photon = xp.where(steps > 0, steps, np.inf).min(initial=np.inf)
+    tail = xp.where((middle - least < _FEW * photon) & (photon < np.inf), _FEW * photon, 0)
+    peak = (abs(psf).max() / abs(psf).sum()).astype(values.dtype)
+    return xp.nan_to_num(xp.maximum(tail, peak**2 * (high - low) / 2))
 
 
 def _piled_up(level: Array, top: Array, axes: Shape) -> Array:

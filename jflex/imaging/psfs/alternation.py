@@ -32,23 +32,28 @@ _CARTOON_STEPS, _PSF_STEPS = 4, 25  # in each turn; both go on from the turn bef
 _MOMENTUM = 0.6  # of the PSF while it is polished, since it then moves slowly and one way
 _LAGS = 24  # pixels: the spectrum is smoothed until it shows no pattern that lasts longer
 _RINGS = 48  # to a cycle a pixel
-_CUT, _ROUGH_CUT = 0.02, 0.03  # of the PSF's peak, below which it is noise
+# Of the PSF's peak, below which it is noise: in a result, in a rough turn, and in a starting guess.
+_CUT, _ROUGH_CUT, _FAINT = 0.02, 0.03, 0.05
 
 
-def from_edges(picture: Picture, reach: Shape) -> np.ndarray:
-    """The PSF, which goes at most `reach` pixels from its centre along each axis."""
+def from_edges(picture: Picture, reach: Shape) -> list[np.ndarray]:
+    """The PSF at each scale, and last the polished one. At full scale it goes at most `reach`
+    pixels from its centre along each axis."""
     shrinking = max(min(min(picture.values.shape) / _COARSEST, max(reach) / 2), 1)
-    coarsest = int(np.log(shrinking) / np.log(_RATIO))
-    psf = normalised(np.outer([1, 4, 1], [1, 4, 1]))
-    for level in range(coarsest, -1, -1):
+    psfs, psf = [], normalised(np.outer([1, 4, 1], [1, 4, 1]))
+    for level in range(int(np.log(shrinking) / np.log(_RATIO)), -1, -1):
         scale = _RATIO**-level
-        if level < coarsest:
-            psf = cleaned(enlarged(psf, _RATIO), 0.05)  # interpolation has added a faint rim
+        psf = at_next_scale(psfs[-1]) if psfs else psf
         psf = boxed(psf, [min(int(most * scale) + 2, most) for most in reach], _MARGIN)
         patches = picture.shrunk(scale).best_patches(max(psf.shape))
-        psf = cleaned(_alternated(patches, psf, _COARSE_EDGES if level else _FINE_EDGES), _CUT)
-    psf = boxed(cleaned(psf, 0.05), reach, _MARGIN)
-    return boxed(cleaned(_alternated(patches, psf, _LAST_EDGES, polish=True), _CUT), reach)
+        psfs.append(_alternated(patches, psf, _COARSE_EDGES if level else _FINE_EDGES))
+    psf = boxed(cleaned(psfs[-1], _FAINT), reach, _MARGIN)
+    return [*psfs, boxed(_alternated(patches, psf, _LAST_EDGES, polish=True), reach)]
+
+
+def at_next_scale(psf: np.ndarray) -> np.ndarray:
+    """On the finer pixels, less the faint rim that interpolation adds."""
+    return cleaned(enlarged(psf, _RATIO), _FAINT)
 
 
 class _Data(NamedTuple):
@@ -135,7 +140,7 @@ def _alternated(
         strength *= spared**2 * data.inside
         ridge = doubt * float((strength / (strength + 2 * doubt)).sum())
         psf = cleaned(_fitted(psf, auto + even * ridge, cross, grid), _ROUGH_CUT)
-    return psf
+    return cleaned(psf, _CUT)
 
 
 def _evened(power: np.ndarray, grid: Shape) -> np.ndarray:

@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jflex.core.findings import Finding
-from jflex.core.inputs import as_count, warn
-from jflex.imaging.psfs.inputs import grey_picture, picture_axes
-from jflex.imaging.psfs.judging import Verdict, fits_better, judged
+from jflex.core.inputs import Shape, as_count, warn
+from jflex.imaging.pictures.srgb import obstacle_to_srgb
+from jflex.imaging.pictures.tone import is_srgb
+from jflex.imaging.psfs.inputs import grey_picture, inside_frame, on_host, picture_axes
+from jflex.imaging.psfs.judging import Verdict, judged
 from jflex.imaging.psfs.kernels import point
 from jflex.imaging.psfs.levelling import lamps_of, trust_by_contrast
 from jflex.imaging.psfs.patches import noise_of
@@ -18,9 +20,8 @@ _LARGEST = 129  # room for a shake of 100 pixels, whose centre of mass is seldom
 # so held-out data do not show that error, and λ must be raised by as much as it exceeds the noise.
 _ERROR, _ERROR_IF_CODED, _MOST_SAFETY = 0.07, 0.011, 32
 
-_REMARKS = {
-    Verdict.BLUR: "",
-    Verdict.SHARP: "The picture looks sharp, so only its noise was reduced.",
+_SHARP = "The picture looks sharp, so only its noise was reduced."
+_FAULTS = {
     Verdict.NOTHING: Finding.of(
         "no-blur",
         "No blur could be found in image, so its PSF is taken to be one pixel. It is sharp, or too "
@@ -37,7 +38,7 @@ _NOT_SRGB = Finding.of(
     "other-tone-curve",
     "The blur of image fits its values better than the light that sRGB makes of them, so its "
     "tone curve may not be sRGB's.",
-    "If dark fringes follow strong edges, leave srgb out.",
+    "If dark fringes follow strong edges, leave srgb out, or pass srgb=None.",
 )
 _CLIPPED = "Some lights are clipped, so they and their surroundings are restored less."
 FAULTS_OF_AN_ESTIMATE = (
@@ -49,9 +50,14 @@ FAULTS_OF_AN_ESTIMATE = (
 
 class Estimate(NamedTuple):
     psf: np.ndarray
-    remark: str = ""  # for the solution's message
+    srgb: bool  # whether it blurs the light that sRGB makes of the values
+    fault: str = ""  # that was warned of
+    remark: str = ""  # what else the solution's message is to say
     safety: float | None = None  # for `HeldOut`, if the PSF was fitted
-    weights: np.ndarray | None = None  # that broadcast to the image, if it has clipped lights
+    # These broadcast to the image. It has the first if lights are clipped, and the second if it
+    # lies within plain bars.
+    weights: np.ndarray | None = None
+    inside: np.ndarray | None = None
 
 
 def estimate_psf(
@@ -59,14 +65,15 @@ def estimate_psf(
     *,
     size: int | None = None,
     channel_axis: int | None = None,
-    srgb: bool = False,
+    srgb: bool | None = False,
 ) -> np.ndarray:
     """The PSF of a picture that is shaken or out of focus, from the picture alone.
 
     It is non-negative, sums to 1, and has its centre of mass on index `size // 2`. One PSF stands
     for all of the picture, and for all its channels. That of a sharp picture is a single pixel. So
     is that of a picture with nothing to go on, which also gets a warning. Pixels that are NaN,
-    masked or clipped are ignored. It cannot run under `jit`.
+    masked or clipped are ignored, and so are plain bars around the picture.
+    It cannot run under `jit`.
 
     The PSF is fitted to the picture's edges from coarse to fine, after Cho and Lee (2009) and Xu,
     Zheng and Jia (2013). It is kept only if it also explains the picture's power spectrum.
@@ -81,30 +88,58 @@ def estimate_psf(
     return estimated(image, size, channel_axis, srgb).psf
 
 
-def estimated(image: Any, size: int | None, channel_axis: int | None, srgb: bool) -> Estimate:
+def estimated(
+    image: Any, size: int | None, channel_axis: int | None, srgb: bool | None
+) -> Estimate:
     """`estimate_psf`, with what there is to say of it."""
     size = _LARGEST if size is None else as_count("size", size)
-    values, usable = grey_picture(image, channel_axis, srgb)
+    pixels = on_host(image, "estimate_psf")
+    axes = picture_axes(pixels.shape, channel_axis)
+    coded = not obstacle_to_srgb(image, pixels) if srgb is None else bool(srgb)
+    estimate = _under_curve(image, size, channel_axis, coded)
+    psf = estimate.psf.reshape(_along(axes, estimate.psf.shape, pixels.ndim))
+    # A PSF that was fitted to the values as they are would hide the curve, so sRGB is tried first.
+    if coded and not is_srgb(image, pixels, estimate.inside, psf, axes):
+        if srgb is None and estimate.remark != _SHARP:
+            estimate = _under_curve(image, size, channel_axis, srgb=False)
+        elif psf.size > 1:
+            estimate = estimate._replace(fault=estimate.fault or _NOT_SRGB)
+        estimate = estimate._replace(srgb=bool(srgb))
+    if estimate.fault:
+        warn(estimate.fault)
+    return estimate
+
+
+def _under_curve(image: Any, size: int, channel_axis: int | None, srgb: bool) -> Estimate:
+    whole, usable = grey_picture(image, channel_axis, srgb)
     if size < 3:
-        return Estimate(point())
+        return Estimate(point(), srgb)
+    box = inside_frame(np.sqrt(whole) if srgb else whole)
+    values, usable = whole[box], usable[box]
     reach = tuple(min((size - 1) // 2, n // 4) for n in values.shape)
     verdict, psf, _ = judged(values, usable, reach)
-    remark = _REMARKS[verdict]
-    if srgb and verdict == Verdict.BLUR:
-        as_coded = grey_picture(image, channel_axis, srgb=False)
-        remark = _NOT_SRGB if fits_better(psf, as_coded, (values, usable)) else remark
-    if remark and verdict != Verdict.SHARP:
-        warn(remark)
     if psf.size == 1:
-        return Estimate(psf, str(remark))
+        return Estimate(psf, srgb, _FAULTS.get(verdict, ""), _SHARP * (verdict == Verdict.SHARP))
+
+    def spread(part: np.ndarray) -> np.ndarray:  # to the image's axes, with zeros in any bars
+        margins = [(side.start, n - side.stop) for side, n in zip(box, whole.shape, strict=True)]
+        axes = picture_axes(np.shape(image), channel_axis)
+        return np.pad(part, margins).reshape(_along(axes, whole.shape, np.ndim(image)))
+
+    inside = None if values.shape == whole.shape else spread(np.ones(values.shape, bool))
+    estimate = Estimate(psf, srgb, _FAULTS.get(verdict, ""), inside=inside)
     if not (lamps_of(values) & ~usable).any():
-        return Estimate(psf, str(remark), _safety(values, srgb))
+        return estimate._replace(safety=_safety(values, srgb))
     # Near a clipped light neither the blur model nor the tone curve is right. With full weight such
     # pixels would ring, and would call for a λ that blurs the darker parts.
     weights = trust_by_contrast(values, max(psf.shape))
-    axes = picture_axes(np.shape(image), channel_axis)
-    spread = weights.reshape([n if i in axes else 1 for i, n in enumerate(np.shape(image))])
-    return Estimate(psf, f"{remark} {_CLIPPED}".lstrip(), _safety(values, srgb, weights), spread)
+    safety = _safety(values, srgb, weights)
+    return estimate._replace(remark=_CLIPPED, safety=safety, weights=spread(weights))
+
+
+def _along(axes: Shape, sides: Shape, ndim: int) -> list[int]:
+    """The shape that has these sides along these axes, and is 1 long along the rest."""
+    return [sides[axes.index(axis)] if axis in axes else 1 for axis in range(ndim)]
 
 
 def _safety(values: np.ndarray, srgb: bool, weights: np.ndarray | None = None) -> float:

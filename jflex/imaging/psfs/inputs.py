@@ -15,6 +15,7 @@ from jflex.imaging.pictures.survey import survey
 from jflex.posing.data import unmask
 
 _LUMINANCE = (0.2126, 0.7152, 0.0722)  # a JPEG keeps this sharp, and blurs its colours further
+_PLAIN = 0.02  # of the range: the lines of a bar hardly vary by this much
 _SPECK = 0.25  # of the range: a lone pixel that stands this far from its neighbours is faulty
 
 
@@ -58,6 +59,31 @@ def grey_picture(image: Any, channel_axis: int | None, srgb: bool) -> tuple[np.n
         grey += share * (coding.decoded(mended) if coding else mended)
         usable &= ndimage.grey_closing(seen.weights, 2)  # a lone pixel has been mended
     return ((grey - grey.min()) / (np.ptp(grey) or 1)).astype(np.float32), usable
+
+
+def inside_frame(values: np.ndarray) -> tuple[slice, slice]:
+    """The rows and columns of a grey picture within any plain bars that were drawn around it."""
+    box = slice(0, values.shape[0]), slice(0, values.shape[1])
+    for _ in range(4):  # a bar across the top may hide those at the sides, and a mat a line
+        for axis in 0, 1:
+            lines = np.moveaxis(values[box], axis, 0)
+            inner = slice(box[axis].start + _bar(lines), box[axis].stop - _bar(lines[::-1]))
+            if inner.stop - inner.start >= len(lines) // 4:
+                box = (inner, box[1]) if axis == 0 else (box[0], inner)
+    return box
+
+
+def _bar(lines: np.ndarray) -> int:
+    """How many of the first lines are plain, if the picture then begins with a step. A blurred
+    scene has no steps, and JPEG leaves ripples in the last few lines."""
+    level, width = np.median(lines[0]), 0
+    while width < len(lines) - 1 and np.quantile(np.abs(lines[width] - level), 0.9) < _PLAIN:
+        width += 1
+    if not width:
+        return 0
+    steps = np.abs(np.diff(lines[width - 1 : width + 8], axis=0))
+    steps = np.quantile(steps, 0.75, axis=1)
+    return width + int(steps.argmax()) if steps.max() > _PLAIN + 5 * np.median(steps) else 0
 
 
 def picture_axes(shape: Shape, channel_axis: int | None) -> Shape:

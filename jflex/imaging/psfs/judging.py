@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from jflex.core.inputs import Shape
-from jflex.imaging.psfs.alternation import from_edges
+from jflex.imaging.psfs.alternation import at_next_scale, from_edges
 from jflex.imaging.psfs.kernels import boxed, cleaned, point
 from jflex.imaging.psfs.levelling import levelled, near_lamps
 from jflex.imaging.psfs.patches import Picture
@@ -32,8 +32,6 @@ _LEAST_EVIDENCE, _AMPLE_EVIDENCE = 0.003, 0.02
 # The best of many candidates gains by chance about as much as this many free parameters would.
 _LUCK = 25
 _LONG = 48  # pixels: a longer PSF gets a second look, in the picture shrunk until it is this long
-# Two gains differ by more than a change of contrast explains if their ratio is above this.
-_CLEARLY = 1.2
 
 
 class Verdict(enum.Enum):
@@ -61,20 +59,16 @@ def judged(values: np.ndarray, usable: np.ndarray, reach: Shape) -> Judgement:
     return max(first, second, key=lambda one: (one.evidence, one.finding != Verdict.NOTHING))
 
 
-def fits_better(psf: np.ndarray, *pictures: tuple[np.ndarray, np.ndarray]) -> bool:
-    """Whether the PSF explains the first of two grey pictures clearly better than the second."""
-    even = (levelled(values, near_lamps(values, usable)) for values, usable in pictures)
-    first, second = (Spectrum(one.best_patches(max(psf.shape))).gain(psf) for one in even)
-    return first > max(_CLEARLY * second, _AMPLE_EVIDENCE)
-
-
 def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
-    free = from_edges(picture, reach)
+    *scales, free = from_edges(picture, reach)
     if _core(free) > _SURELY_SHARP and not drawn:
-        return Judgement(Verdict.SHARP, point())
+        # A long shake in which the camera rested leaves sharp edges too, but coarse scales show it.
+        throughout = np.median([_core(psf) for psf in scales]) > _SHARP
+        return Judgement(Verdict.SHARP if throughout else Verdict.NOTHING, point())
 
     spectrum = Spectrum(picture.best_patches(2 * max(reach)))
     fitted = [boxed(cleaned(free, cut), reach) for cut in _CUTS]
+    fitted += [boxed(at_next_scale(psf), reach) for psf in scales[-2:-1]]
     given = [*simple_shapes(spectrum, reach), *drawn]
     judgement = _likeliest(spectrum, fitted, given)
     if judgement.finding == Verdict.NOTHING and (scale := _LONG / max(free.shape)) < 1:
@@ -87,7 +81,7 @@ def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
 
 def _likeliest(spectrum: Spectrum, fitted: list[np.ndarray], given: list[np.ndarray]) -> Judgement:
     """The best of the candidates. `fitted` holds the PSF from the edges at rising thresholds, and
-    `given` the simple shapes and streaks."""
+    from a coarser scale, which noise breaks up less. `given` holds simple shapes and streaks."""
     gains = [_discounted(spectrum, psf) for psf in fitted]
     if gains[0] < 0:  # the fit has picked up the scene, and thresholding will not cure that
         gains = [gains[0]] * len(fitted)

@@ -126,7 +126,7 @@ def test_under_jit_vmap_and_grad_in_float32():
 
 @pytest.mark.slow
 @pytest.mark.full_size
-@pytest.mark.parametrize(("name", "kernel", "least"), [("astronaut", 7, 28.7), ("coffee", 6, 29)])
+@pytest.mark.parametrize(("name", "kernel", "least"), [("astronaut", 7, 30.4), ("coffee", 6, 29.8)])
 def test_a_shaken_jpeg(name, kernel, least):
     image, psf, score = cases.snapshot(getattr(skimage.data, name), kernel)
     assert score(deblur(image, psf, srgb=True).x) >= least

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import skimage.data
-from helpers import gap, random
+from helpers import gap, random, slow
 
 import jflex
 from jflex import deblur
@@ -77,16 +77,10 @@ def test_under_jit_vmap_and_grad_in_float32():
 @pytest.mark.slow
 @pytest.mark.full_size
 @pytest.mark.parametrize(
-    ("flaw", "best"),
-    list(
-        zip(
-            cases.FLAWS, (0.061, 0.061, 0.061, 0.061, 0.064, 0.066, 0.081, 0.072, 0.08), strict=True
-        )
-    ),
+    ("flaw", "bound"),
+    list(zip(cases.FLAWS, (*[0.052] * 5, 0.06, 0.078, 0.068, 0.078), strict=True)),
 )
-def test_everyday_flaws(flaw, best):
-    """`best` is the error at the best λ."""
-    bound = best * {"stripes": 1.4, "jpeg": 1.25, "wrong-psf": 1.25}.get(flaw, 1.125)
+def test_everyday_flaws(flaw, bound):
     image, psf, score = cases.flawed(flaw)
     assert score(deblur(image, psf).x) <= bound
 
@@ -97,4 +91,40 @@ def test_real_camera_shake():
     before, after = np.array(
         [(score(b), score(deblur(b, psf).x)) for b, psf, score in cases.shaken()]
     ).T
-    assert after.mean() >= 34.55 and (after > before).all()
+    assert after.mean() >= 34.95 and (after > before).all()
+
+
+@pytest.mark.parametrize(("photons", "gain"), [(1, 1), slow(0.3, 2.2), slow(4, 0.01)])
+def test_dim_counts_keep_their_light(photons, gain):
+    counts = np.random.default_rng(0).poisson(photons * SHARP[..., 0] / SHARP[..., 0].mean())
+    x = deblur(gain * (counts + 10.0), PSF).x
+    assert x.mean() / gain - 10 == pytest.approx(counts.mean(), rel=0.025)
+
+
+@pytest.mark.slow
+def test_under_a_narrow_psf_detail_is_no_outlier_but_a_hot_pixel_is():
+    scene = skimage.data.camera()[100:196, 200:296] / 255
+    image = scene + 0.002 * random(scene.shape)
+    image[40, 40] = 20
+    assert gap(deblur(image, np.ones((1, 1))).x, scene) < 0.03
+
+
+@pytest.mark.slow
+def test_spacing_sets_up_the_prior_of_a_stack_in_any_unit():
+    stack, psf, options = random((8, 12, 12)), np.ones((3, 3, 3)), {"lam": 0.3, "max_steps": 20}
+    expected = deblur(stack, psf, prior=jflex.TV(spacing=(3, 1, 1), smoothing=0.07), **options).x
+    assert gap(deblur(stack, psf, spacing=(390, 130, 130), **options).x, expected) < 1e-9
+    assert gap(deblur(stack, psf, **options).x, expected) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"spacing": (1, 1, 1)}, "none for the channels"),
+        ({"spacing": (0, 1)}, "spacing must be"),
+        ({"spacing": (2, 1), "prior": jflex.TV()}, "Give it to that prior"),
+    ],
+)
+def test_mistakes_in_spacing(options, message):
+    with pytest.raises(ValueError, match=message):
+        deblur(BLURRED, PSF, **options)

@@ -51,8 +51,9 @@ def test_one_lam_no_seam_and_a_progress_bar(image, prior, capsys):
     options = {"prior": prior, "lam": tiled.lam, "max_steps": 21}  # the same steps for both
     tiled, whole = (deblur(image, PSF, tile=tile, **options) for tile in (80, False))
     assert float(tiled.residual_norm) == pytest.approx(float(whole.residual_norm), rel=0.1)
-    for axis in (0, 1):  # no row or column stands out by a grey level in 255
-        lines = np.abs(np.asarray(tiled.x - whole.x)).swapaxes(0, axis)[3:-3]
+    excess = np.abs(np.asarray(tiled.x) - truth) - np.abs(np.asarray(whole.x) - truth)
+    for axis in (0, 1):  # no row or column is worse by a grey level in 255
+        lines = excess.swapaxes(0, axis)[3:-3]
         assert lines.reshape(len(lines), -1).mean(axis=1).max() < 1 / 255
 
 

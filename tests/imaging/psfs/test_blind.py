@@ -1,5 +1,6 @@
 """A PSF from the photograph itself."""
 
+import io
 import pickle
 
 import cases
@@ -192,7 +193,7 @@ def test_pixels_of_no_weight_take_no_part():
 def test_real_shake_with_no_psf():
     scores = [(score(b), score(jflex.deblur(b).x)) for b, _, score in cases.shaken(blind=True)]
     before, after = np.transpose(scores)
-    assert after.mean() > 32.8
+    assert after.mean() > 33.6
     assert (after > before + 5).all()
 
 
@@ -242,3 +243,35 @@ def test_one_object_on_a_dark_ground_is_not_taken_for_the_psf():
 def test_it_says_so_with_weights_too():
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(lambda image: jflex.deblur(image, weights=np.ones((40, 40))))(np.ones((40, 40)))
+
+
+@pytest.mark.parametrize("bars", ["black", slow("white on two sides"), slow("a mat, as a JPEG")])
+def test_bars_around_the_picture_do_not_hide_its_blur(bars):
+    image = shake(cases.grey("astronaut", 200), hook()).clip(0, 1)
+    framed = np.pad(image, 24)
+    if bars.startswith("white"):
+        framed = np.pad(image, [(0, 0), (13, 30)], constant_values=1)
+    if bars.endswith("JPEG"):
+        mat = np.pad(np.pad(image, 3), 18, constant_values=0.8)
+        Image.fromarray(np.uint8(255 * mat)).save(file := io.BytesIO(), "JPEG", quality=92)
+        framed = np.asarray(Image.open(file))
+    assert likeness(estimate_psf(framed), hook()) > 0.8
+
+
+@pytest.mark.slow
+def test_deblur_leaves_the_bars_as_they_are():
+    image, _, score = cases.smeared(cases.grey("camera", 140), "motion", 11, angle=2.0)
+    x = np.asarray(jflex.deblur(np.pad(image, 12)).x)
+    assert not x[:12].any() and score(x[12:-12, 12:-12]) > score(image) + 3
+
+
+@pytest.mark.slow
+def test_a_shake_in_which_the_camera_rested_is_not_called_sharp():
+    with pytest.warns(UserWarning, match="No blur could be found"):
+        estimate_psf(np.array(Image.open(data_file("handheld/house.jpg"))), srgb=True)
+
+
+@pytest.mark.slow
+@pytest.mark.full_size
+def test_stripes_and_long_edges_stay_out_of_the_psf():
+    assert np.mean([score(jflex.deblur(b).x) for b, _, score in cases.textured()]) > 29.4
