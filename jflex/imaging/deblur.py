@@ -97,8 +97,8 @@ def deblur(
         return dataclasses.replace(solution, srgb=jnp.asarray(coded))
 
     unmasked = weights is None or is_traced(weights) or is_traced(image)
-    known = image if unmasked else np.ma.masked_where(weights == 0, image)
-    estimate = estimated(known, None, channel_axis, srgb)
+    seen = image if unmasked else np.ma.masked_where(weights == 0, image)
+    estimate = estimated(seen, None, channel_axis, srgb)
     if options.get("lam") is None and estimate.safety is not None:
         options["lam"] = HeldOut(safety=estimate.safety)
     if not {"weights", "noise"} & set(options):
@@ -109,9 +109,9 @@ def deblur(
     if estimate.inside is not None:  # the bars were never blurred
         x = jnp.where(estimate.inside, solution.x, np.asarray(image, solution.x.dtype))
         solution = dataclasses.replace(solution, x=x)
-    found = jax.device_put((estimate.psf, estimate.srgb if srgb is None else None))
+    found, chosen = jax.device_put((estimate.psf, estimate.srgb if srgb is None else None))
     remark = f"{estimate.fault} {estimate.remark}".strip()
-    return with_estimate(solution, *found, remark, FAULTS_OF_AN_ESTIMATE)
+    return with_estimate(solution, found, chosen, remark, FAULTS_OF_AN_ESTIMATE)
 
 
 def _with_psf(

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jflex.core.inputs import Shape, as_numbers
 from jflex.imaging.pictures.prior import Edges
@@ -65,7 +65,7 @@ def _relative(spacing: Any, axes: Shape, options: dict[str, Any]) -> Array | Non
 
 
 def _is_a_number(lam: Any) -> bool:
-    return isinstance(lam, ArrayLike) and np.ndim(lam) == 0
+    return isinstance(lam, int | float | np.number) or getattr(lam, "shape", None) == ()
 
 
 def fitted(prior: Prior, axes: Shape, start: Array) -> Prior:

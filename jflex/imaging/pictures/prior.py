@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ class Edges(Prior):
     blue share their edges."""
 
     transform: Gradient = eqx.field(default_factory=Gradient)
-    contrast: Array | None = None
+    contrast: Any = None  # until the prior is scaled to a picture
 
     def scaled_to(self, rough: Callable[[], Array]) -> Prior:
         if self.contrast is not None:

@@ -40,10 +40,10 @@ def from_edges(picture: Picture, reach: Shape) -> list[np.ndarray]:
     """The PSF at each scale, and last the polished one. At full scale it goes at most `reach`
     pixels from its centre along each axis."""
     shrinking = max(min(min(picture.values.shape) / _COARSEST, max(reach) / 2), 1)
-    psfs, psf = [], normalised(np.outer([1, 4, 1], [1, 4, 1]))
+    psfs: list[np.ndarray] = []
     for level in range(int(np.log(shrinking) / np.log(_RATIO)), -1, -1):
         scale = _RATIO**-level
-        psf = at_next_scale(psfs[-1]) if psfs else psf
+        psf = at_next_scale(psfs[-1]) if psfs else normalised(np.outer([1, 4, 1], [1, 4, 1]))
         psf = boxed(psf, [min(int(most * scale) + 2, most) for most in reach], _MARGIN)
         patches = picture.shrunk(scale).best_patches(max(psf.shape))
         psfs.append(_alternated(patches, psf, _COARSE_EDGES if level else _FINE_EDGES))

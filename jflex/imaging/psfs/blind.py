@@ -93,11 +93,11 @@ def estimated(
 ) -> Estimate:
     """`estimate_psf`, with what there is to say of it."""
     size = _LARGEST if size is None else as_count("size", size)
-    pixels = on_host(image, "estimate_psf")
+    pixels: Any = on_host(image, "estimate_psf")
     axes = picture_axes(pixels.shape, channel_axis)
     coded = not obstacle_to_srgb(image, pixels) if srgb is None else bool(srgb)
     estimate = _under_curve(image, size, channel_axis, coded)
-    psf = estimate.psf.reshape(_along(axes, estimate.psf.shape, pixels.ndim))
+    psf: Any = estimate.psf.reshape(_along(axes, estimate.psf.shape, pixels.ndim))
     # A PSF that was fitted to the values as they are would hide the curve, so sRGB is tried first.
     if coded and not is_srgb(image, pixels, estimate.inside, psf, axes):
         if srgb is None and estimate.remark != _SHARP:

@@ -107,7 +107,7 @@ def _intensity(steps: Array, shape: Shape, largest: np.ndarray) -> Array:
     down, across = (step * places(n, finer) for step, n in zip(steps[-2:], plane, strict=True))
     radii = xp.sqrt(down[:, None] ** 2 + across[None] ** 2 + 1e-12)
     reach = math.hypot(*(largest[-2:] * (np.array(plane) // 2 + 1)))
-    table = np.arange(0, reach + 1, 0.125, steps.dtype)
+    table = np.arange(0, reach + 1, 0.125, dtype=steps.dtype)
     nodes = math.ceil(reach / 2 + largest[0] * depth / 2) + 16
     profiles = _profiles(steps[0] * places(depth, 1), table, nodes)
 

@@ -96,8 +96,9 @@ def _surface(values: np.ndarray, known: np.ndarray, noise: float) -> np.ndarray 
     it is level, or if in some slice the bead's haze hides it."""
     stack = np.where(known, values, 0).reshape(-1, *values.shape[-2:])
     known = known.reshape(stack.shape)
-    depth, down, across = np.indices(stack.shape, sparse=True)
-    terms, dark = (down, across), known & (stack <= np.quantile(stack, 0.9, (1, 2), keepdims=True))
+    depth, down, across = np.ix_(*map(np.arange, stack.shape))
+    terms: tuple[np.ndarray, ...] = down, across
+    dark = known & (stack <= np.quantile(stack, 0.9, (1, 2), keepdims=True))
     chance = 2.5 * noise * gain(2, 2)
     for _ in range(_ROUNDS):
         counts = dark.sum((1, 2)) + 1e-9
