@@ -8,6 +8,7 @@ from jflex.cli.picture import UNKNOWN, Picture, Refusal
 from jflex.core.channels import may_be_channels
 
 WORDS = {"T": "time points", "C": "channels", "Z": "slices", UNKNOWN: "planes", "S": "colours"}
+WORDS["P"] = "polarisations"
 
 
 def named(picture: Picture, letters: str | None) -> Picture:

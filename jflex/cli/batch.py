@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import glob
 import logging
 import sys
 import warnings
@@ -11,16 +12,17 @@ from pathlib import Path
 import jax
 
 from jflex.cli import commands
-from jflex.cli.cache import keep_compiled_programs
+from jflex.cli.cache import keep_compiled_programs, tidy
 from jflex.cli.output import Outputs
 from jflex.cli.picture import Refusal
 from jflex.cli.psf import loaded
 from jflex.cli.report import in_flags, say
+from jflex.core.findings import JflexWarning
 
 
 def run(flags: argparse.Namespace) -> int:
     """The exit status: 0 if every file was written."""
-    keep_compiled_programs()
+    cache = keep_compiled_programs()
     logging.getLogger().addHandler(logging.NullHandler())  # or the readers' remarks get printed
     failed: list[Path] = []
     psf_path, psf = getattr(flags, "psf", None), None
@@ -29,15 +31,27 @@ def run(flags: argparse.Namespace) -> int:
             psf = loaded(psf_path)
         if failed:
             return 1
-    inputs = [*flags.files, psf_path] if psf_path else flags.files
-    outputs = Outputs(flags.output, len(flags.files) > 1, flags.overwrite, inputs)
-    for source in flags.files:
+    sources = [path for pattern in flags.files for path in _matching(pattern)]
+    inputs = [*sources, psf_path] if psf_path else sources
+    outputs = Outputs(flags.output, len(sources) > 1, flags.overwrite, inputs)
+    for source in sources:
+        line = None
         with _attempt(source, failed) as caught:
             path, parts = getattr(commands, flags.command)(source, flags, outputs, psf)
-            ours = (in_flags(w.message) for w in caught if _concerns_the_picture(w))
+            ours = (in_flags(w.message) for w in caught if w.category is JflexWarning)
             warned = "".join(f" WARNING: {text}" for text in dict.fromkeys(ours))
-            say(f"{source} -> {path}: {'; '.join(parts)}.{warned}")
+            line = f"{source} -> {path}: {'; '.join(parts)}.{warned}"
+        if cache:
+            tidy(cache, caught)
+        if line:
+            say(line)
     return int(bool(failed))
+
+
+def _matching(pattern: Path) -> list[Path]:
+    """The files of this name. Windows' shells leave its wildcards to the program."""
+    found = [] if glob.glob(glob.escape(str(pattern))) else sorted(glob.glob(str(pattern)))
+    return [*map(Path, found)] or [pattern]
 
 
 @contextlib.contextmanager
@@ -50,8 +64,6 @@ def _attempt(path: Path, failed: list[Path]) -> Iterator[list[warnings.WarningMe
         return
     except Refusal as refusal:
         reason = str(refusal)
-    except BrokenPipeError:
-        raise
     except OSError as error:
         reason = f"cannot be read ({error.strerror or error})."
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
@@ -59,12 +71,9 @@ def _attempt(path: Path, failed: list[Path]) -> Iterator[list[warnings.WarningMe
     except ValueError as error:
         reason = f"cannot be done: {in_flags(error)}"
     except Exception as error:  # odd metadata can make a writer raise anything
-        reason = f"cannot be done ({type(error).__name__}: {in_flags(error)[:100]})."
+        reason = (
+            f"holds something that jflex did not expect ({type(error).__name__}: "
+            f"{in_flags(error)[:100]}), so save it anew, or choose another format with --output."
+        )
     failed.append(path)
     say(f"jflex: {path} {reason}", sys.stderr)
-
-
-def _concerns_the_picture(warning: warnings.WarningMessage) -> bool:
-    """The library's own warnings, and not those of a reader or of a cache that is full."""
-    others = ("jax", "PIL", "tifffile", "astropy")
-    return warning.category is UserWarning and not set(others) & set(Path(warning.filename).parts)

@@ -11,25 +11,26 @@ from typing import Any
 import numpy as np
 
 import jflex
-from jflex.cli import formats, report
+from jflex.cli import formats, optics, report
 from jflex.cli.axes import ambiguous, arranged, long_axes, named, unknown_length, with_unknown_as
+from jflex.cli.comparison import write_comparison
 from jflex.cli.output import Outputs
 from jflex.cli.picture import Picture, Refusal, in_memory, require_room
 from jflex.cli.psf import from_beads, in_grey, matched
-from jflex.cli.restoring import Restoration
+from jflex.cli.restoring import Camera, Restoration
 
 Line = tuple[Path, list[str]]
 
 
 def deblur(source: Path, flags: argparse.Namespace, outputs: Outputs, psf: Picture | None) -> Line:
     with contextlib.ExitStack() as stack:
-        picture = _as_flagged(stack.enter_context(formats.opened(source)), flags)
-        psfs, picture, notes = matched(psf, picture, bead=flags.bead) if psf else _blind(picture)
-        work = Restoration(picture, psfs, flags.lam, _curve(picture, flags))
+        picture = stack.enter_context(formats.opened(source, series=flags.series))
+        psfs, picture, notes = _psfs_for(_as_flagged(picture, flags), psf, flags)
+        work = Restoration(picture, psfs, flags.lam, _camera(picture, flags))
         require_room(math.prod(picture.shape[work.outer :]), math.prod(picture.shape))
 
         own = formats.of_file(source)
-        needs_tiff = flags.float and own.NAME in ("JPEG", "PNG")
+        needs_tiff = flags.float and own in formats.PHOTOGRAPHS
         path = outputs.path_for(source, "sharp", ".tif" if needs_tiff else None)
         # A name that stands for no format, or for the wrong one, is kept with the input's format.
         kept = formats.split(path.name)[1] == formats.split(source.name)[1]
@@ -48,19 +49,23 @@ def deblur(source: Path, flags: argparse.Namespace, outputs: Outputs, psf: Pictu
             if jflex.Status.NONFINITE in work.statuses:
                 raise Refusal("gives NaN or infinity when it is solved, so check it and its PSF.")
         if flags.compare:
-            report.write_comparison(comparison, work)
-    return path, [report.assumed(work.picture), *notes, *report.done(work), report.verdict(work)]
+            write_comparison(comparison, work)
+    lost = formats.dropped(picture, module)
+    notes += [*report.done(work), *[f"dropped: {', '.join(lost)}"] * bool(lost)]
+    if picture.scale != 1 and module is not own:
+        notes.append(f"its values are scaled by {picture.scale:.4g}, to fill their type")
+    return path, [report.assumed(work.picture), *notes, report.verdict(work)]
 
 
 def psf(source: Path, flags: argparse.Namespace, outputs: Outputs, _: None) -> Line:
     path = outputs.path_for(source, "psf", ".tif")
     module = _format_for(path, tables=True)
-    with formats.opened(source) as opened, outputs.creating(path) as file:
+    with formats.opened(source, series=flags.series) as opened, outputs.creating(path) as file:
         picture = _as_flagged(opened, flags)
         picture = with_unknown_as(picture, "Z") if flags.bead else picture
-        values, axes = _of_beads(picture) if flags.bead else _estimated(picture, flags)
-        if module.NAME in ("JPEG", "PNG"):  # they hold whole numbers, and `deblur` scales any PSF
-            dtype = np.uint8 if module.NAME == "JPEG" else np.uint16
+        values, axes = _of_beads(picture) if flags.bead else _estimated(picture, flags.size)
+        if module in formats.PHOTOGRAPHS:  # they hold whole numbers, and `deblur` scales any PSF
+            dtype = np.uint16 if module.NAME == "PNG" else np.uint8
             values = np.rint(values / values.max() * np.iinfo(dtype).max).astype(dtype)
         result = in_memory(values, axes, spacing=picture.spacing)
         module.write(file, path.name, result, iter([module.storage(result).numbers(values)[0]]))
@@ -75,7 +80,7 @@ def _of_beads(picture: Picture) -> tuple[np.ndarray, str]:
     return arranged(psfs, "CZYX", axes), axes
 
 
-def _estimated(picture: Picture, flags: argparse.Namespace) -> tuple[np.ndarray, str]:
+def _estimated(picture: Picture, size: int | None) -> tuple[np.ndarray, str]:
     if set(long_axes(picture)) - set("YXS"):
         raise Refusal(
             f"has the axes {long_axes(picture)}, but a PSF is estimated from one plane, so save "
@@ -84,25 +89,36 @@ def _estimated(picture: Picture, flags: argparse.Namespace) -> tuple[np.ndarray,
     require_room(math.prod(picture.shape))
     image = arranged(picture.read(()), picture.axes, "YXS")
     colours = image[..., : image.shape[-1] - picture.alpha]
-    srgb = _curve(picture, flags)
-    return jflex.estimate_psf(colours, size=flags.size, channel_axis=-1, srgb=srgb), "YX"
-
-
-def _curve(picture: Picture, flags: argparse.Namespace) -> bool | None:
-    """A file that says sRGB seldom has a camera's true curve, so with no flag the fit chooses."""
-    return None if flags.srgb is None and picture.srgb else picture.srgb
+    return jflex.estimate_psf(colours, size=size, channel_axis=-1, srgb=picture.srgb), "YX"
 
 
 def _as_flagged(picture: Picture, flags: argparse.Namespace) -> Picture:
-    picture = named(picture, flags.axes)
-    return picture if flags.srgb is None else dataclasses.replace(picture, srgb=flags.srgb)
+    srgb = picture.srgb if flags.srgb is None else flags.srgb
+    srgb = False if getattr(flags, "poisson", False) else srgb
+    spacing = picture.spacing | (flags.spacing or {})
+    return dataclasses.replace(named(picture, flags.axes), srgb=srgb, spacing=spacing)
 
 
-def _blind(picture: Picture) -> tuple[None, Picture, list[str]]:
+def _camera(picture: Picture, flags: argparse.Namespace) -> Camera | None:
+    numbers = flags.gain or 1, flags.offset or 0, flags.read_noise or 0
+    return Camera(*(picture.scale * number for number in numbers)) if flags.poisson else None
+
+
+def _psfs_for(
+    picture: Picture, psf: Picture | None, flags: argparse.Namespace
+) -> tuple[np.ndarray | None, Picture, list[str]]:
+    """As `matched` gives them. With none, each plane's is to be estimated."""
+    if psf:
+        return matched(psf, picture, bead=flags.bead)
+    if optics.is_wanted(picture, flags):
+        return optics.from_theory(picture, flags)
     if unknown_length(picture) > 1:
         raise ambiguous(picture)
     if picture.length("Z") > 1:
-        raise Refusal("is a stack, whose PSF cannot be estimated, so give --psf.")
+        raise Refusal(
+            "is a stack, whose PSF cannot be estimated, so give --psf, or for a widefield "
+            "microscope --aperture and --wavelength."
+        )
     return None, picture, []
 
 
@@ -110,8 +126,8 @@ def _format_for(path: Path, *, tables: bool = False) -> Any:
     if module := formats.for_name(path, tables=tables):
         return module
     raise Refusal(
-        f"cannot be written to {path}, so end --output with .jpg, .png, .tif, .fits or .npy, or "
-        "with / for a folder."
+        f"cannot be written to {path}, so end --output with .jpg, .png, .webp, .heic, .tif, .fits "
+        "or .npy, or with / for a folder."
     )
 
 

@@ -1,27 +1,36 @@
 """The command's way in, which needs none of the readers to show its help."""
 
+import contextlib
+import os
 import signal
 import sys
 from collections.abc import Sequence
 
-from jflex.cli.flags import parser
+from jflex.cli.flags import parsed
 
 COMMANDS = ("deblur", "psf")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
-    flags = (top := parser()).parse_args(arguments)
-    if flags.command == "deblur" and flags.bead and not flags.psf:
-        top.error("--bead says what the file of --psf shows, so give --psf too")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too tidies up
+    flags = parsed(arguments)
+    for number in signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as it is under nohup
+            signal.signal(number, signal.default_int_handler)  # so that these too tidy up
     try:
         from jflex.cli.batch import run
 
         return run(flags)
     except ModuleNotFoundError as error:
-        print(f"jflex: {error.name} is missing, so run pip install '.[cli]'.", file=sys.stderr)
-        return 1
+        return _ended(f"{error.name} is missing, so run pip install '.[cli]'.", 1)
     except KeyboardInterrupt:
-        print("jflex: stopped, and the file in hand was not written.", file=sys.stderr)
-        return 130
+        return _ended("stopped, and the file in hand was not written.", 130)
+    except OSError as error:  # a file's own errors never come this far
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it at exit
+        return _ended(f"stopped, since its lines cannot be printed ({error.strerror}).", 141)
+
+
+def _ended(reason: str, status: int) -> int:
+    with contextlib.suppress(OSError):  # the terminal may be gone
+        print(f"jflex: {reason}", file=sys.stderr)
+    return status

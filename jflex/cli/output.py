@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -45,6 +46,8 @@ class Outputs:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with part.open("xb") as file:
+                if path.exists():
+                    shutil.copymode(path, part)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())

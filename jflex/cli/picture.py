@@ -1,7 +1,8 @@
 """What every format's reader gives and every writer takes, and how large that may be."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,37 @@ _BYTES = 48  # of memory for each value of a frame, which is the least that a so
 
 class Refusal(Exception):
     """Why a file cannot be done, as a sentence that follows its name."""
+
+
+@contextlib.contextmanager
+def decoding(name: str) -> Iterator[None]:
+    """Around a library's own reading of a file in that format, and nothing else."""
+    try:
+        yield
+    except (Refusal, MemoryError):
+        raise
+    except Exception as error:  # each library has its own, and a damaged file may raise any
+        cause = str(error).strip().split("\n")[0].split(". ")[0].rstrip(".")[:100]
+        raise Refusal(f"is a {name} file that is cut or damaged ({cause}).") from error
+
+
+def chosen(names: list[str], wanted: str) -> int:
+    """The place among a file's images of the one that `--series` gives the number or name of."""
+    for labels in map(str, range(len(names))), names:
+        places = [i for i, label in enumerate(labels) if label.lower() == wanted.lower()]
+        if len(places) == 1:
+            return places[0]
+    listed = ", ".join(f"{i} {name}".strip() for i, name in enumerate(names[:12]))
+    raise Refusal(f"has no one image {wanted!r}, so give --series a number from these: {listed}.")
+
+
+class Optics(NamedTuple):
+    """What a file says of the microscope."""
+
+    aperture: float | None = None
+    wavelengths: tuple[float, ...] = ()  # emitted by each channel, in nanometres
+    immersion: float | str | None = None
+    mode: str = ""  # how it was recorded, unless that is widefield or unknown
 
 
 class Storage(NamedTuple):
@@ -40,7 +72,10 @@ class Storage(NamedTuple):
         exact = np.result_type(values, self.dtype, np.float32)
         whole = np.rint(values, dtype=exact)
         clipped = int(((whole < low) | (whole > high)).sum())
-        whole = np.nan_to_num(whole.clip(low, high), copy=False, nan=self.blank or 0)
+        whole = whole.clip(low, high)
+        if self.blank is not None:  # a result must not pass for a missing value
+            whole = np.where(whole == self.blank, whole + np.where(values < whole, -1, 1), whole)
+        whole = np.nan_to_num(whole, copy=False, nan=self.blank or 0)
         return whole.astype(self.dtype), clipped
 
 
@@ -49,13 +84,16 @@ class Picture:
     """An array in a file, of which nothing but the header has been read.
 
     Attributes:
-        axes: A letter for each axis: T is time, C a stain or band, Z depth, Y and X the plane, and
-            S the colours of a photograph.
+        axes: A letter for each axis: T is time, C a stain or band, P polarisation, Z depth, Y and X
+            the plane, and S the colours of a photograph. Only `UNKNOWN` comes more than once.
         read: Gives the part of the array at these indices of its first axes.
+        srgb: As for `deblur`. It is None for a photograph, whose true curve no file tells.
         spacing: The voxel's size in micrometres, along those of Z, Y and X that have one.
         alpha: Whether the last of the colours is opacity.
+        scale: Its values over the file's, if that has fewer bits than their type.
         storage: How its own format holds the values, if not just as `dtype`.
-        metadata: What the writers may carry over, under names that they know.
+        metadata: What the writers may carry over, under names for the user to read.
+        dropped: The names of what else the file holds, which none carries over.
         notes: What the user must be told of how it was read.
     """
 
@@ -63,12 +101,22 @@ class Picture:
     dtype: np.dtype
     axes: str
     read: Callable[[tuple[int, ...]], np.ndarray]
-    srgb: bool = False
+    srgb: bool | None = False
     spacing: dict[str, float] = dataclasses.field(default_factory=dict)
+    optics: Optics = dataclasses.field(default_factory=Optics)
     alpha: bool = False
+    scale: float = 1
     storage: Storage | None = None
     metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
+    dropped: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Of several axes with one letter, the first that is longer than 1 keeps it."""
+        pairs = list(enumerate(zip(self.axes, self.shape, strict=False)))
+        owners = {a: i for i, (a, _) in sorted(pairs, key=lambda p: (p[1][1] > 1, -p[0]))}
+        axes = "".join(a if owners[a] == i else UNKNOWN for i, (a, _) in pairs)
+        object.__setattr__(self, "axes", axes)
 
     def length(self, letter: str) -> int:
         """Of the axis with this letter, or 1 if there is none."""

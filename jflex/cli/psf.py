@@ -21,7 +21,7 @@ def loaded(path: Path) -> Picture:
 
 def in_grey(file: Picture) -> Picture:
     require_room(math.prod(file.shape))
-    if file.length("T") > 1 or long_axes(file).count(UNKNOWN) > 1:
+    if file.length("T") * file.length("P") > 1 or long_axes(file).count(UNKNOWN) > 1:
         raise Refusal(
             f"has shape {file.shape} with axes {file.axes}, but a PSF is a plane or a stack, for "
             "one channel or for each, so save it as such in ImageJ."
@@ -32,7 +32,8 @@ def in_grey(file: Picture) -> Picture:
     if "S" in axes:
         colours = np.moveaxis(values, axes.index("S"), 0)
         values, axes = colours[: len(colours) - file.alpha].mean(axis=0), axes.replace("S", "")
-    return in_memory(values, axes, spacing=file.spacing)
+    notes = tuple(f"the PSF: {note}" for note in file.notes)
+    return in_memory(values, axes, spacing=file.spacing, notes=notes)
 
 
 def matched(psf: Picture, picture: Picture, *, bead: bool) -> tuple[np.ndarray, Picture, list[str]]:
@@ -52,7 +53,7 @@ def matched(psf: Picture, picture: Picture, *, bead: bool) -> tuple[np.ndarray, 
     sizes = [[one.spacing.get(axis) for axis in blurred] for one in (psf, picture)]
     known = np.all(np.array(sizes, float) > 0, axis=0)
     own, wanted = np.where(known, np.array(sizes, float), 1)
-    psfs, notes = arranged(psf.read(()), psf.axes, "CZYX"), []
+    psfs, notes = arranged(psf.read(()), psf.axes, "CZYX"), list(psf.notes)
     if bead:
         psfs = from_beads(psfs, own, wanted)
         if not known.all():

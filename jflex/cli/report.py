@@ -1,12 +1,11 @@
-"""The one line that each file gets, and its before-and-after picture."""
+"""The one line that each file gets."""
 
 import math
 import sys
 from collections.abc import Iterable
-from typing import Any, BinaryIO, TextIO
+from typing import Any, TextIO
 
 import numpy as np
-from PIL import Image
 
 import jflex
 from jflex.cli.axes import WORDS, long_axes
@@ -14,13 +13,14 @@ from jflex.cli.picture import Picture
 from jflex.cli.restoring import Restoration
 from jflex.core.findings import Finding
 
-_WIDEST = 1600  # pixels of each half of a comparison
 # For the code of each of the library's findings, the cure in the command's terms.
 CURES = {
+    "aperture-too-large": "On an objective, 100x/1.45 Oil means --aperture 1.45 --immersion oil.",
     "doubtful-psf": "If it is wrong, bound its side with jflex psf --size, or give another --psf.",
     "no-bead": "If the bead is dark on a bright field, invert it.",
     "no-blur": "If it is blurred, give --psf, or a crop with strong edges.",
     "not-srgb": "Give --no-srgb.",
+    "odd-pixel": "Both are in micrometres here. Give --spacing the pixel's size in the specimen.",
     "other-tone-curve": "If dark fringes follow strong edges, give --no-srgb.",
     "psf-at-corners": "Swap its quadrants.",
     "psf-on-a-level": "Give --bead to subtract it.",
@@ -53,7 +53,7 @@ def assumed(picture: Picture) -> str:
     lengths = [n for a, n in zip(picture.axes, picture.shape, strict=True) if n > 1 or a in "YX"]
     parts = [f"{n} {WORDS[a]}" for a, n in zip(axes, lengths, strict=True) if a in WORDS]
     parts += [f"{picture.length('X')} x {picture.length('Y')} {picture.dtype.name}"]
-    parts += ["sRGB" if picture.srgb else "linear"]
+    parts += ["linear" if picture.srgb is False else "sRGB"]
     if sizes := [f"{picture.spacing[a]:.4g}" for a in "XYZ" if a in picture.spacing and a in axes]:
         parts.append(f"voxel {' x '.join(sizes)} um")
     return ", ".join([*parts, *picture.notes])
@@ -72,7 +72,7 @@ def done(work: Restoration) -> list[str]:
     lam = f"lam {low:.2g}" + f" to {high:.2g} in {len(work.lams)} parts" * (len(work.lams) > 1)
     share = 100 * work.clipped / math.prod(work.picture.shape)
     clipped = f"{work.clipped:,} values ({share:.2g}%) clipped, which --float would keep"
-    linear = ", deblurred as linear" * (work.srgb is None and not all(work.coded))
+    linear = ", deblurred as linear" * (work.picture.srgb is None and not all(work.coded))
     return [f"{psf}, {lam}{linear}", *[clipped] * (work.clipped > 0)]
 
 
@@ -87,23 +87,3 @@ def verdict(work: Restoration) -> str:
     if jflex.Status.UNDECIDED in work.statuses:
         return "UNDECIDED: neighbouring pixels may share their noise, so lam is a guess. Try --lam"
     return "not fully converged" if jflex.Status.MAX_STEPS in work.statuses else "good fit"
-
-
-def write_comparison(file: BinaryIO, work: Restoration) -> None:
-    """Before on the left and after on the right. A stack shows its middle slice."""
-
-    def shown(part: np.ndarray) -> np.ndarray:
-        plane, dtype = np.asarray(part[len(part) // 2], np.float32), work.picture.dtype
-        if work.picture.srgb:
-            return plane / (1 if dtype.kind == "f" else np.iinfo(dtype).max)
-        # Deblurring gathers light, so on one scale the picture before would be too dark to see.
-        known = plane[np.isfinite(plane)]
-        low, high = np.quantile(known, (0.001, 0.998)) if known.size else (0, 1)
-        return (plane - low) / (high - low or 1)
-
-    assert work.sample is not None
-    pair = np.nan_to_num(np.hstack([shown(part) for part in work.sample])).clip(0, 1)
-    pair = pair if pair.shape[-1] == 3 else pair.mean(axis=-1)
-    image = Image.fromarray((255 * pair).round().astype(np.uint8))
-    image.thumbnail((2 * _WIDEST, _WIDEST))
-    image.save(file, "PNG")

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -13,26 +13,39 @@ from jflex.cli.axes import arranged
 from jflex.cli.picture import Picture, Storage
 
 
+class Camera(NamedTuple):
+    """One that counts photons. All three are in the picture's units."""
+
+    gain: float
+    offset: float
+    read_noise: float
+
+    def counts(self, image: np.ndarray) -> np.ndarray:
+        """Less the offset, and no further below zero than the read noise can take them."""
+        return np.maximum(image.astype(np.float32) - self.offset, -5 * self.read_noise)
+
+
 @dataclasses.dataclass
 class Restoration:
     """One file's work.
 
     Attributes:
         psfs: (channels, slices, rows, columns), or None to estimate one for each plane.
-        srgb: As for `deblur`.
         sample: The first part that was solved, before and after, as (Z, Y, X, S).
+        sample_psf: Its PSF, with or without slices.
     """
 
     picture: Picture
     psfs: np.ndarray | None
     lam: float | None
-    srgb: bool | None
+    camera: Camera | None
     coded: list[bool] = dataclasses.field(default_factory=list)  # whether each part was sRGB
     lams: list[float] = dataclasses.field(default_factory=list)
     statuses: list[jflex.Status] = dataclasses.field(default_factory=list)
     found: list[tuple[int, ...]] = dataclasses.field(default_factory=list)  # the PSFs' shapes
     clipped: int = 0
     sample: tuple[np.ndarray, np.ndarray] | None = None
+    sample_psf: np.ndarray | None = None
 
     @property
     def together(self) -> str:
@@ -79,7 +92,11 @@ class Restoration:
         return arranged(after, "ZYXS", axes)
 
     def _solved(self, image: np.ndarray, channel: int, progress: bool | None) -> np.ndarray:
-        options: dict[str, Any] = {"srgb": self.srgb, "lam": self.lam, "channel_axis": -1}
+        srgb, camera = self.picture.srgb, self.camera
+        options: dict[str, Any] = {"srgb": srgb, "lam": self.lam, "channel_axis": -1}
+        if camera:
+            options["noise"] = jflex.Poisson(gain=camera.gain, read_noise=camera.read_noise)
+            image = camera.counts(image)
         psf = None if self.psfs is None else self.psfs[channel % len(self.psfs)]
         spacing = np.array([self.picture.spacing.get(axis, np.nan) for axis in "ZYX"])
         if "Z" in self.together and spacing.max() > spacing.min():
@@ -88,8 +105,11 @@ class Restoration:
             options["progress"] = progress
         depth = slice(None) if "Z" in self.together else 0
         solution = jflex.deblur(image[depth], None if psf is None else psf[depth], **options)
-        self.coded.append(bool(self.srgb or getattr(solution, "srgb", None)))
+        self.coded.append(bool(srgb or getattr(solution, "srgb", None)))
         self.lams.append(float(solution.lam))
         self.statuses.append(jflex.Status(int(solution.status)))
         self.found += [] if solution.psf is None else [solution.psf.shape]
-        return np.asarray(solution.x).reshape(image.shape)
+        if self.sample is None:
+            self.sample_psf = solution.psf if psf is None else psf
+        x = np.asarray(solution.x).reshape(image.shape)
+        return camera.gain * x + camera.offset if camera else x

@@ -5,6 +5,10 @@ from collections.abc import Iterable
 from typing import ClassVar, Self
 
 
+class JflexWarning(UserWarning):
+    """The class of every warning that the library gives, by which a front end knows them."""
+
+
 class Finding(str):
     """The text of a warning or an error, which ends with its cure in Python's terms. Another front
     end prints the `fault`, and then its own cure for the `code`."""

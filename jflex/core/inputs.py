@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jflex.core.findings import JflexWarning
+
 Shape = tuple[int, ...]
 Axes = int | Sequence[int] | None
 
@@ -46,7 +48,7 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jflex", "equinox"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, JflexWarning, stacklevel=level)
 
 
 def as_array(name: str, value: Any, *, finite: bool = True) -> Array:

@@ -36,22 +36,24 @@ def installed(tmp_path, cache, monkeypatch):
 
 @pytest.fixture
 def quick(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process, with a `deblur` that adds 1 and notes its arguments."""
+    """Runs the command in this process, with a `deblur` that notes its arguments and adds
+    `quick.shift`, which is 1."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(batch, "keep_compiled_programs", lambda: None)
     calls = []
 
     def deblur(image, psf, **options):
         calls.append(SimpleNamespace(image=image, psf=psf, **options))
-        x = np.asarray(image, float) + 1
+        x = np.asarray(image, float) + run.shift
         return SimpleNamespace(x=x, lam=1, status=jflex.Status.CONVERGED, psf=None, srgb=True)
 
     def run(*arguments):
         calls.clear()
-        status = batch.run(flags.parser().parse_args(map(str, arguments)))
+        status = batch.run(flags.parsed([*map(str, arguments)]))
         out, err = capsys.readouterr()
         return SimpleNamespace(returncode=status, stdout=out, stderr=err, calls=list(calls))
 
+    run.shift = 1
     monkeypatch.setattr(jflex, "deblur", deblur)
     np.save("flat.npy", np.outer([1, 2, 1], [1, 3, 2]))
     np.save("deep.npy", np.multiply.outer([1, 9, 1], np.load("flat.npy")))

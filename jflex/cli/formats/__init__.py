@@ -1,4 +1,8 @@
-"""The file formats. A file is read by what it begins with, and written by how its name ends."""
+"""The file formats. A file is read by what it begins with, and written by how its name ends.
+
+Each has a NAME, SUFFIXES, the names of the metadata that it HOLDS, `opened`, `storage` and `write`.
+All but `table` have a pattern of MAGIC bytes, and those that may hold several images take `series`.
+"""
 
 import contextlib
 import re
@@ -6,11 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jflex.cli.formats import fits, jpeg, npy, png, table, tiff
+from jflex.cli.formats import fits, npy, png, table, tiff
+from jflex.cli.formats.pillow import HEIC, JPEG, WEBP
 from jflex.cli.picture import Picture, Refusal
 
-# Each module has NAME, SUFFIXES, `opened`, `storage` and `write`; and all but `table` have MAGIC.
-_PICTURES: tuple[Any, ...] = (jpeg, png, tiff, fits, npy)
+PHOTOGRAPHS: tuple[Any, ...] = (JPEG, png, WEBP, HEIC)  # these hold one plane of whole numbers
+_SEVERAL: tuple[Any, ...] = (tiff, fits)
+_PICTURES = (*PHOTOGRAPHS, *_SEVERAL, npy)
 _SUFFIX = re.compile(r"(\.ome|\.fits?|\.fts)?\.[^.]*$", re.IGNORECASE)
 
 
@@ -34,34 +40,33 @@ def of_file(path: Path, *, tables: bool = False) -> Any:
         start = file.read(16)
     if not start:
         raise Refusal("is empty.")
-    found = next((one for one in _PICTURES if start.startswith(one.MAGIC)), None)
+    found = next((one for one in _PICTURES if re.match(one.MAGIC, start, re.DOTALL)), None)
     if found or (tables and not start.startswith(b"PK")):
         return found or table
     others = ", or a table saved as text or CSV" if tables else ""
-    raise Refusal(f"is not a JPEG, PNG, TIFF, FITS or .npy file{others}, so save it as one.")
+    raise Refusal(
+        f"is not a JPEG, PNG, WebP, HEIC, TIFF, FITS or .npy file{others}, so save it as one."
+    )
 
 
 @contextlib.contextmanager
-def opened(path: Path, *, tables: bool = False) -> Iterator[Picture]:
-    """The picture in a file. Whatever its reader stumbles on becomes a `Refusal`."""
+def opened(path: Path, *, tables: bool = False, series: str | None = None) -> Iterator[Picture]:
+    """The picture in a file, in plain form. `series` is its number or its name there."""
     module = of_file(path, tables=tables)
-
-    @contextlib.contextmanager
-    def guarded() -> Iterator[None]:
-        try:
-            yield
-        except (Refusal, MemoryError):
-            raise
-        except Exception as error:  # each library has its own, and a damaged file may raise any
-            cause = str(error).strip().split("\n")[0].split(". ")[0].rstrip(".")[:100]
-            raise Refusal(f"is a {module.NAME} file that is cut or damaged ({cause}).") from error
-
-    with contextlib.ExitStack() as stack:
-        with guarded():
-            picture = stack.enter_context(module.opened(path))
+    if module not in _SEVERAL and series not in (None, "0"):
+        raise Refusal(
+            f"is a {module.NAME} file, of which one image is read, so leave out --series."
+        )
+    with module.opened(path, series) if module in _SEVERAL else module.opened(path) as picture:
         if picture.dtype.kind not in "uif" or len(picture.shape) < 2 or 0 in picture.shape:
             raise Refusal(
                 f"holds {picture.dtype} of shape {picture.shape}, but a picture has real numbers "
                 "along two axes or more."
             )
-        yield Picture(**vars(picture) | {"read": guarded()(picture.read)})
+        yield picture
+
+
+def dropped(picture: Picture, module: Any) -> list[str]:
+    """What the picture's file held that one in this format will not."""
+    lost = (name for name, kept in picture.metadata.items() if kept and name not in module.HOLDS)
+    return [*picture.dropped, *lost]

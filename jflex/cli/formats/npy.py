@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jflex.cli.picture import Picture, Refusal, Storage, unnamed_axes
+from jflex.cli.picture import Picture, Refusal, Storage, decoding, unnamed_axes
 
-NAME, SUFFIXES, MAGIC = "NumPy", (".npy",), (b"\x93NUMPY",)
+NAME, SUFFIXES, MAGIC, HOLDS = "NumPy", (".npy",), rb"\x93NUMPY", ()
 
 
 @contextlib.contextmanager
@@ -17,14 +17,14 @@ def opened(path: Path) -> Iterator[Picture]:
     def mapped() -> np.ndarray:  # anew for each frame, so that the last one's pages are let go
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
-    try:
-        shape, dtype = mapped().shape, mapped().dtype
-    except ValueError as error:
-        if "Python objects" not in str(error):
-            raise
-        raise Refusal(
-            "holds pickled objects, which could run code, so save numbers alone."
-        ) from None
+    with decoding(NAME):
+        try:
+            shape, dtype = mapped().shape, mapped().dtype
+        except ValueError as error:
+            if "Python objects" not in str(error):
+                raise
+            cure = "so save numbers alone."
+            raise Refusal(f"holds pickled objects, which could run code, {cure}") from None
     yield Picture(shape, dtype, unnamed_axes(shape), lambda index: np.array(mapped()[index]))
 
 

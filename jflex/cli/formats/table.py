@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import csv
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -12,7 +13,7 @@ import numpy as np
 
 from jflex.cli.picture import Picture, Refusal, Storage, in_memory
 
-NAME, SUFFIXES = "text", (".txt", ".csv", ".tsv")
+NAME, SUFFIXES, HOLDS = "text", (".txt", ".csv", ".tsv"), ()
 
 _MOST_BYTES = 50_000_000
 
@@ -26,7 +27,10 @@ def opened(path: Path) -> Iterator[Picture]:
     raw = path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = raw.decode("utf-16" if wide else "utf-8-sig", "replace").replace("−", "-")
-    yield in_memory(_numbers(_without_labels(_rows(text.strip("\x1a").splitlines()))), "YX")
+    rows = _without_labels(_rows(text.strip("\x1a").splitlines()))
+    numbers = _numbers(rows)
+    _require_no_thousands([cell for _, row in rows for cell in row], numbers.ravel())
+    yield in_memory(_as_grid(numbers), "YX")
 
 
 def _rows(lines: list[str]) -> list[Row]:
@@ -63,7 +67,9 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     def counts(cells: list[str]) -> bool:
         numbers = [_number(cell) for cell in cells if cell]
         runs = [list(range(first, first + len(numbers))) for first in (0, 1)]
-        return numbers in runs and (len(numbers) > 3 or not cells[0])
+        # So short a run may be the PSF's own, unless it is a square without it.
+        square = len(numbers) == 3 and len(rows) + len(rows[-1][1]) == 7
+        return numbers in runs and (len(numbers) > 3 or square or not cells[0])
 
     def is_heading(cells: list[str]) -> bool:
         return not any(_number(cell) is not None for cell in cells) or counts(cells)
@@ -90,6 +96,34 @@ def _numbers(rows: list[Row]) -> np.ndarray:
                 " but a PSF's rows are all as long."
             )
     return np.array([[_number(cell) for cell in row] for _, row in rows])
+
+
+def _require_no_thousands(cells: list[str], values: np.ndarray) -> None:
+    """Refuse a table in which 1,040 or 1.040 may well be over a thousand."""
+    for mark in ",.":
+        marked = np.array([mark in cell for cell in cells])
+        grouped = [
+            re.fullmatch(r"-?[1-9]\d{0,2}[,.]\d{3}", cell) for cell in np.array(cells)[marked]
+        ]
+        if grouped and all(grouped) and values[~marked].max(initial=0) > values[marked].min():
+            raise Refusal(
+                f"holds {np.array(cells)[marked][0]}, which may have a decimal mark or one for "
+                "thousands, so save it with no mark for thousands, or with more decimals."
+            )
+
+
+def _as_grid(numbers: np.ndarray) -> np.ndarray:
+    """The table; or if it is a list of x, y and value for each pixel, the picture of those."""
+    if numbers.shape[1] == 3 and len(numbers) > 3:
+        (across, x), (down, y) = (np.unique(line, return_inverse=True) for line in numbers.T[:2])
+        if (
+            len({*zip(x, y, strict=True)})
+            == len(numbers)
+            == across.size * down.size
+            > max(map(len, (across, down)))
+        ):
+            return numbers[np.lexsort((x, y)), 2].reshape(down.size, across.size)
+    return numbers
 
 
 def storage(picture: Picture) -> Storage:

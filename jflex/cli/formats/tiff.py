@@ -11,77 +11,95 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from jflex.cli.formats import ome
-from jflex.cli.formats.photograph import is_linear
-from jflex.cli.formats.tiff_writing import origin_of, storage, write
-from jflex.cli.picture import UNKNOWN, Picture, Refusal
+from jflex.cli.formats import ome, tiff_colours
+from jflex.cli.formats.photograph import PROFILE, XMP, curve_of
+from jflex.cli.formats.tiff_writing import ORIGIN, origin_of, storage, write
+from jflex.cli.picture import UNKNOWN, Optics, Picture, Refusal, chosen, decoding
 
-__all__ = ["MAGIC", "NAME", "SUFFIXES", "opened", "storage", "write"]
+__all__ = ["HOLDS", "MAGIC", "NAME", "SUFFIXES", "opened", "storage", "write"]
 
-NAME, SUFFIXES = "TIFF", (".tif", ".tiff", ".btf", ".tf8")
-MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+NAME, SUFFIXES, MAGIC = "TIFF", (".tif", ".tiff", ".btf", ".tf8"), rb"II[*+]\0|MM\0[*+]"
+HOLDS = PROFILE, XMP, ORIGIN
 
-_LIGHT = ("MINISBLACK", "MINISWHITE", "RGB", "YCBCR", "PALETTE")
-_DAMAGE = re.compile(r"corrupt|missing|invalid (page )?offset|failed to re|incongruent")
+# tifffile logs these when it cannot find some of the pages, and goes on without them.
+_LOST_PAGES = re.compile(r"corrupt|invalid (page|offset to first page)|incongruent")
 
 
 class _Damage(logging.Handler):
-    """Collects tifffile's reports that part of a file is lost. It would go on without that part."""
-
     def __init__(self) -> None:
         super().__init__()
         self.found: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if _DAMAGE.search(message := record.getMessage()) and "TiffTag" not in message:
+        if _LOST_PAGES.search(message := record.getMessage()) and "TiffTag" not in message:
             self.found.append(message.rpartition("> ")[2])
-
-    def check(self) -> None:
-        if self.found:
-            raise ValueError(self.found[0])
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[Picture]:
+def opened(path: Path, wanted: str | None) -> Iterator[Picture]:
     with contextlib.ExitStack() as stack:
-        tifffile.logger().addHandler(damage := _Damage())
-        stack.callback(tifffile.logger().removeHandler, damage)
-        file: Any = stack.enter_context(tifffile.TiffFile(path))
-        # tifffile would make a list of them all before it looked for any.
-        if file.is_ome and (planes := ome.planes(file.ome_metadata)) > file.filehandle.size:
-            raise ValueError(f"it declares {planes:,} planes, which is more than it has bytes")
-        if file.is_shaped and len(file.series) > 1:  # a stack that was saved a plane at a time
-            file = stack.enter_context(tifffile.TiffFile(path, is_shaped=False))
-        series = list(file.series)  # they may be lazy, and damage shows only as they are found
-        damage.check()
-        largest = max(series, key=lambda one: one.size)
-        if others := [s for s in series if s is not largest and not _is_preview(s, largest)]:
-            raise Refusal(f"holds {len(others) + 1} separate images, so save each as its own file.")
-        _require_whole(largest)
-        yield _picture(file, largest)
+        with decoding(NAME):
+            file, images = _images(path, stack)
+        largest = max(images, key=lambda one: one.size)
+        full = [one for one in images if one is largest or not _is_preview(one, largest)]
+        if wanted is None and len(full) > 1:
+            raise Refusal(
+                f"holds {len(full)} separate images, so pick one with --series, from 0 to "
+                f"{len(images) - 1}."
+            )
+        series = largest if wanted is None else images[chosen([s.name for s in images], wanted)]
+        _require_whole(series)
+        others = ("its other images",) * (len(images) > 1 or len(series.levels) > 1)
+        yield _picture(file, series, images.index(series), others)
+
+
+def _images(path: Path, stack: contextlib.ExitStack) -> tuple[Any, list[Any]]:
+    """The file and its series. Micro-Manager's are taken from its OME metadata, which keeps the
+    positions apart."""
+    tifffile.logger().addHandler(damage := _Damage())
+    stack.callback(tifffile.logger().removeHandler, damage)
+    file: Any = stack.enter_context(tifffile.TiffFile(path, is_mmstack=False))
+    if file.is_dng:
+        raise Refusal("is a camera's raw file, so develop it first, and save it as TIFF.")
+    # tifffile would make a list of them all before it looked for any.
+    if file.is_ome and (planes := ome.planes(file.ome_metadata)) > file.filehandle.size:
+        raise Refusal(f"declares {planes:,} planes, which is more than it has bytes.")
+    if file.is_shaped and len(file.series) > 1:  # a stack that was saved a plane at a time
+        file = stack.enter_context(tifffile.TiffFile(path, is_shaped=False))
+    images = list(file.series)  # they may be lazy, and damage shows only as they are found
+    if damage.found or not images:
+        raise ValueError(damage.found[0] if damage.found else "it has no pages")
+    return file, images
 
 
 def _is_preview(series: Any, main: Any) -> bool:
-    return series.kind != "ome" and 4 * series.keyframe.size <= main.keyframe.size
+    smaller = series.keyframe.is_reduced or 4 * series.size <= main.keyframe.size
+    return series.kind != "ome" and smaller
 
 
 def _require_whole(series: Any) -> None:
-    if series.dataoffset is not None:
-        end, size = series.dataoffset + series.nbytes, series.parent.filehandle.size
-    else:
-        last = series[-1]
-        end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
-        size = last.parent.filehandle.size
-    if end > size:
-        raise ValueError(f"its pixels need {end:,} bytes, and it has {size:,}")
+    if series.kind == "ome" and (missing := sum(page is None for page in series)):
+        raise Refusal(
+            f"lacks {missing} of its {len(series)} planes. If it is one file of a set, put the "
+            "others beside it; if the recording was stopped early, save it anew in ImageJ."
+        )
+    with decoding(NAME):
+        if series.dataoffset is not None:
+            end, size = series.dataoffset + series.nbytes, series.parent.filehandle.size
+        else:
+            last = series[-1]
+            end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
+            size = last.parent.filehandle.size
+        if end > size:
+            raise ValueError(f"its pixels need {end:,} bytes, and it has {size:,}")
 
 
-def _picture(file: Any, series: Any) -> Picture:
-    page, scientific = series.keyframe, file.is_ome or file.is_imagej
-    kind = page.photometric.name
-    if kind not in _LIGHT or (kind == "PALETTE" and not scientific and not _is_ramp(page.colormap)):
-        raise Refusal(f"holds colours of the kind {kind}, so save it as RGB or grey.")
+def _picture(file: Any, series: Any, index: int, others: tuple[str, ...]) -> Picture:
+    page, xml = series.keyframe, None
+    if page.dtype is None or page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise Refusal("has a compression or a depth that tifffile lacks, so save it uncompressed.")
 
+    @decoding(NAME)
     def read(index: tuple[int, ...]) -> np.ndarray:
         shape = series.shape[len(index) :]
         count = math.prod(shape)
@@ -94,31 +112,31 @@ def _picture(file: Any, series: Any) -> Picture:
         values = np.concatenate([series[i].asarray().ravel() for i in pages])
         return values[start % page.size :][:count].reshape(shape)
 
-    colour = kind in ("RGB", "YCBCR")
-    alpha = bool(page.extrasamples) and page.extrasamples[-1] != 0
-    axes = re.sub(
-        "[^TCZYXS]", UNKNOWN, series.axes if colour or alpha else series.axes.replace("S", "C")
-    )
-    profile = page.iccprofile
-    coded = not is_linear(profile) if profile else series.dtype == np.uint8 and not scientific
-    spacing = ome.spacing(file.ome_metadata) if file.is_ome else _imagej_spacing(file, page)
-    return Picture(
-        *(tuple(series.shape), series.dtype, axes, read),
-        srgb=colour and coded,
+    spacing, optics = _imagej_spacing(file, page, len(series.shape)), Optics()
+    if series.kind == "ome":
+        xml = ome.of_image(file.ome_metadata, index)
+        spacing, optics = ome.spacing(xml), ome.optics(xml)
+    scientific = file.is_ome or file.is_imagej
+    stored = Picture(
+        *(tuple(series.shape), series.dtype, re.sub("[^TCZYXS]", UNKNOWN, series.axes), read),
         spacing={axis: size for axis, size in spacing.items() if 0 < size < math.inf},
-        alpha=alpha,
-        metadata={"tiff": origin_of(file, page), "photograph": {"icc_profile": profile}},
+        optics=optics,
+    )
+    picture, form, colours = tiff_colours.plain(stored, page, scientific)
+    origin, dropped = origin_of(file, series, picture.axes, form, colours, xml)
+    photograph = picture.length("S") > 2 and picture.dtype == np.uint8 and not scientific
+    metadata = {PROFILE: page.iccprofile, XMP: page.tags.valueof(700), ORIGIN: origin}
+    srgb = curve_of(page.iccprofile, None if photograph else False)
+    return Picture(
+        **vars(picture) | {"srgb": srgb, "metadata": metadata, "dropped": others + dropped}
     )
 
 
-def _is_ramp(colormap: np.ndarray) -> bool:
-    """Whether a palette only tints the values, which are then still amounts of light."""
-    return bool((np.diff(colormap.astype(int)) >= 0).all())
-
-
-def _imagej_spacing(file: Any, page: Any) -> dict[str, float]:
+def _imagej_spacing(file: Any, page: Any, ndim: int) -> dict[str, float]:
     said = file.imagej_metadata or {}
     across, down = (1 / value if value else 0 for value in page.resolution)
-    sizes = {"Z": abs(float(said.get("spacing", 0))), "Y": down, "X": across}
+    deep = ndim > 2 + (page.samplesperpixel > 1)
+    step = said.get("spacing", int(deep))  # ImageJ leaves out a step of 1
+    sizes = {"Z": abs(step) if isinstance(step, int | float) else 0, "Y": down, "X": across}
     units = {axis: said.get(f"{axis.lower()}unit", said.get("unit", "")) for axis in sizes}
     return {axis: sizes[axis] * ome.MICROMETRES.get(str(units[axis]).lower(), 0) for axis in sizes}

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from scipy import special
 
+from jflex.core.findings import Finding
 from jflex.core.inputs import Shape, as_count, as_numbers, as_positive, is_traced, numpy_for
 
 _INDICES = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
@@ -66,10 +67,11 @@ def microscope_psf(
             raise TypeError("shape is None, but traced numbers cannot set a size. Give shape.")
         return _intensity(steps, sides, np.full(ndim, _STEP_IF_TRACED))
     if not all(_USUAL_STEPS[0] < step < _USUAL_STEPS[1] for step in steps[-2:]):
-        raise ValueError(
-            f"spacing={spacing} is out of all proportion to wavelength={wavelength:g}. Give both "
-            "in one unit, and the pixel's size in the specimen, not on the camera."
+        fault = (
+            f"A pixel of {sizes.flat[-1]:g} is out of proportion to a wavelength of {wavelength:g}."
         )
+        cure = "Give spacing and wavelength in one unit, and the pixel's size in the specimen."
+        raise ValueError(Finding.of("odd-pixel", fault, cure))
     sides = sides or tuple(2 * math.ceil(n) + 1 for n in np.divide(_REACHES[ndim], steps))
     return _intensity(steps, sides, np.asarray(steps)).astype(np.float32)
 
@@ -88,10 +90,9 @@ def _index_of(immersion: Any, aperture: Array) -> Array:
         immersion = _INDICES[immersion.lower()]
     index = as_positive("immersion", immersion)
     if not is_traced(index + aperture) and aperture >= index:
-        raise ValueError(
-            f"aperture={aperture:g} must be below the index of its immersion, {index:g}. Read both "
-            "from the objective's barrel, where 100x/1.45 Oil means aperture=1.45, immersion='oil'."
-        )
+        fault = f"An aperture of {aperture:g} must be below the index of its immersion, {index:g}."
+        cure = "On an objective's barrel, 100x/1.45 Oil means aperture=1.45, immersion='oil'."
+        raise ValueError(Finding.of("aperture-too-large", fault, cure))
     return index
 
 
