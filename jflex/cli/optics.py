@@ -41,8 +41,11 @@ def from_theory(
         )
 
     def psf(wavelength: float, shape: list[int] | None) -> np.ndarray:
-        lens = {"wavelength": wavelength / 1000, "aperture": aperture, "immersion": immersion}
-        return np.asarray(jflex.microscope_psf([spacing[a] for a in blurred], **lens, shape=shape))
+        voxel, wave = [spacing[axis] for axis in blurred], wavelength / 1000
+        psf = jflex.microscope_psf(
+            voxel, wavelength=wave, aperture=aperture, immersion=immersion, shape=shape
+        )
+        return np.asarray(psf)
 
     # No light crosses more than the picture's own length.
     sides = zip(psf(max(waves), None).shape, map(picture.length, blurred), strict=True)

@@ -45,7 +45,7 @@ class Restoration:
     found: list[tuple[int, ...]] = dataclasses.field(default_factory=list)  # the PSFs' shapes
     clipped: int = 0
     sample: tuple[np.ndarray, np.ndarray] | None = None
-    sample_psf: np.ndarray | None = None
+    sample_psf: Any = None
 
     @property
     def together(self) -> str:

@@ -19,7 +19,7 @@ from jflex.imaging.pictures.frame import Frame
 from jflex.imaging.pictures.planning import Plan, obstacle_to_reshaping
 from jflex.imaging.pictures.restoring import by_channels, restored
 from jflex.imaging.pictures.srgb import Srgb
-from jflex.imaging.pictures.tone import is_srgb
+from jflex.imaging.pictures.tone import ENOUGH, srgb_share
 from jflex.imaging.psfs.blind import FAULTS_OF_AN_ESTIMATE, estimated
 from jflex.posing.data import as_pair, as_weights, unmask
 from jflex.search.held_out import HeldOut
@@ -89,7 +89,8 @@ def deblur(
         values, kept = unmask("image", image)
         blur, axes = _on_axes(psf, values.shape, channel_axis, options)
         known = as_weights(weights, kept, values.shape)
-        coded = is_srgb(image, values, None if known is None else known.astype(bool), blur, axes)
+        known = None if known is None else known.astype(bool)
+        coded = srgb_share(image, values, known, blur, axes) > ENOUGH
         curves = (functools.partial(restore, psf, each, options) for each in (True, False))
         solution = (
             lax.cond(coded, *curves) if is_traced(coded) else restore(psf, bool(coded), options)

@@ -73,7 +73,7 @@ class Format:
         if info.get("bit_depth", 8) > 8:
             dropped.append(f"{info['bit_depth'] - 8} of its {info['bit_depth']} bits")
         # A camera names a curve here as a matter of course, so it is no surer than a JPEG's.
-        codes = metadata[_CODES] or {"transfer_characteristics": 13}
+        codes = info.get("nclx_profile") or {"transfer_characteristics": 13}
         coded = photograph.curve_of_code(codes["transfer_characteristics"])
         decode = decoding(self.NAME)(lambda: np.asarray(image))
         return photograph.upright(

@@ -1,6 +1,7 @@
 """TIFF, BigTIFF, ImageJ's hyperstacks and OME-TIFF, by tifffile, a few pages at a time."""
 
 import contextlib
+import dataclasses
 import logging
 import math
 import re
@@ -127,9 +128,7 @@ def _picture(file: Any, series: Any, index: int, others: tuple[str, ...]) -> Pic
     photograph = picture.length("S") > 2 and picture.dtype == np.uint8 and not scientific
     metadata = {PROFILE: page.iccprofile, XMP: page.tags.valueof(700), ORIGIN: origin}
     srgb = curve_of(page.iccprofile, None if photograph else False)
-    return Picture(
-        **vars(picture) | {"srgb": srgb, "metadata": metadata, "dropped": others + dropped}
-    )
+    return dataclasses.replace(picture, srgb=srgb, metadata=metadata, dropped=others + dropped)
 
 
 def _imagej_spacing(file: Any, page: Any, ndim: int) -> dict[str, float]:

@@ -102,7 +102,7 @@ def write(file: BinaryIO, name: str, picture: Picture, blocks: Iterator[np.ndarr
     with tifffile.TiffWriter(file, **options | ({"bigtiff": True} if big else {})) as writer:
         writer.write(data, shape=shape, dtype=dtype, extratags=tags, **pages | described)
         if flavour == "imagej" and origin.imagej:
-            text: Any = _for_imagej(*origin.imagej, picture)
+            text: Any = _for_imagej(picture, *origin.imagej)
             writer.overwrite_description(text)
 
 
@@ -147,7 +147,7 @@ def _described(picture: Picture, origin: _Origin, named_ome: bool) -> tuple[str,
     return "", {"metadata": (origin.shaped or {}) | {"axes": axes}}
 
 
-def _for_imagej(axes: str, text: bytes, picture: Picture) -> bytes:
+def _for_imagej(picture: Picture, axes: str, text: bytes) -> bytes:
     """Its description as it was; but with other axes, if `--axes` or the PSF has named them so."""
     if picture.axes == axes:
         return text

@@ -61,7 +61,7 @@ def least_outlier(image: Array, psf: Array) -> Array:
     photon = xp.where(steps > 0, steps, np.inf).min(initial=np.inf)
     tail = xp.where((middle - least < _FEW * photon) & (photon < np.inf), _FEW * photon, 0)
     peak = (abs(psf).max() / abs(psf).sum()).astype(values.dtype)
-    return xp.nan_to_num(xp.maximum(tail, peak**2 * (high - low) / 2))
+    return xp.nan_to_num(xp.maximum(tail, peak**2 * (high - low) / 6))
 
 
 def _piled_up(level: Array, top: Array, axes: Shape) -> Array:

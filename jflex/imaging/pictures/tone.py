@@ -17,17 +17,17 @@ from jflex.imaging.pictures.tiling import Tiling, cut
 from jflex.operators.blur.convolution import fast_size
 
 _SIDE = 1024  # of the part that is looked at, unless the PSF needs more
-# The share of that part that must be there. It is over a half, since to decode wrongly sets dark
+# The share above which a picture is decoded. It is over a half, since to decode wrongly sets dark
 # fringes beside strong edges, and to leave it out wrongly does less harm.
-_ENOUGH = 0.6
+ENOUGH = 0.6
 _SMOOTHING = 0.01  # of the rough sharpening: enough for a JPEG under a PSF that was estimated
 
 
-def is_srgb(source: Any, image: Array, known: Any, psf: Array, axes: Shape) -> Array | bool:
-    """For `image`, which is `source` as floats, and is `known` where that is true or None. The PSF
-    has an axis for each of the image's, and sums to 1 along `axes`."""
+def srgb_share(source: Any, image: Array, known: Any, psf: Array, axes: Shape) -> Any:
+    """Near 1 for sRGB, and near 0 for linear values. `image` is `source` as floats, and is `known`
+    where that is true or None. The PSF has an axis for each of its, and sums to 1 along `axes`."""
     if len(axes) != 2 or np.iscomplexobj(psf) or obstacle_to_srgb(source, image):
-        return False
+        return 0.0
     xp, coding = numpy_for(image, known, psf), Srgb.of(source, image, axes)
     image = xp.asarray(image) if known is None else xp.where(known, image, np.nan)
     part = _most_detailed(image, {axis: max(_SIDE, 6 * psf.shape[axis]) for axis in axes})
@@ -61,7 +61,7 @@ def is_srgb(source: Any, image: Array, known: Any, psf: Array, axes: Shape) -> A
     expected = xp.where(trusted, filtered(change, 1 - kept), 0) / coding.white
     residual, rounding = (b - linear) / coding.white, 1e-9 * expected.size * 255.0**-2
     in_range = (b > 2 * coding.white).mean() < 0.05  # of a traced image that is not known yet
-    return in_range & ((expected * residual).sum() > _ENOUGH * (expected**2).sum() + rounding)
+    return xp.where(in_range, (expected * residual).sum() / ((expected**2).sum() + rounding), 0)
 
 
 def _most_detailed(image: Array, sides: dict[int, int]) -> Array:

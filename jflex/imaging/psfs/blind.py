@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from jflex.core.findings import Finding
 from jflex.core.inputs import Shape, as_count, warn
 from jflex.imaging.pictures.srgb import obstacle_to_srgb
-from jflex.imaging.pictures.tone import is_srgb
+from jflex.imaging.pictures.tone import ENOUGH, srgb_share
 from jflex.imaging.psfs.inputs import grey_picture, inside_frame, on_host, picture_axes
 from jflex.imaging.psfs.judging import Verdict, judged
 from jflex.imaging.psfs.kernels import point
@@ -99,12 +99,13 @@ def estimated(
     estimate = _under_curve(image, size, channel_axis, coded)
     psf: Any = estimate.psf.reshape(_along(axes, estimate.psf.shape, pixels.ndim))
     # A PSF that was fitted to the values as they are would hide the curve, so sRGB is tried first.
-    if coded and not is_srgb(image, pixels, estimate.inside, psf, axes):
-        if srgb is None and estimate.remark != _SHARP:
-            estimate = _under_curve(image, size, channel_axis, srgb=False)
-        elif psf.size > 1:
-            estimate = estimate._replace(fault=estimate.fault or _NOT_SRGB)
-        estimate = estimate._replace(srgb=bool(srgb))
+    share = srgb_share(image, pixels, estimate.inside, psf, axes) if coded else 0
+    if srgb is None and coded and not share > ENOUGH:
+        is_sharp = estimate.remark == _SHARP
+        estimate = estimate if is_sharp else _under_curve(image, size, channel_axis, srgb=False)
+        estimate = estimate._replace(srgb=False)
+    elif coded and psf.size > 1 and share < ENOUGH / 2:
+        estimate = estimate._replace(fault=estimate.fault or _NOT_SRGB)
     if estimate.fault:
         warn(estimate.fault)
     return estimate

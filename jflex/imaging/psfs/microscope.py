@@ -68,7 +68,7 @@ def microscope_psf(
         return _intensity(steps, sides, np.full(ndim, _STEP_IF_TRACED))
     if not all(_USUAL_STEPS[0] < step < _USUAL_STEPS[1] for step in steps[-2:]):
         fault = (
-            f"A pixel of {sizes.flat[-1]:g} is out of proportion to a wavelength of {wavelength:g}."
+            f"A voxel of {sizes.max():g} is out of proportion to a wavelength of {wavelength:g}."
         )
         cure = "Give spacing and wavelength in one unit, and the pixel's size in the specimen."
         raise ValueError(Finding.of("odd-pixel", fault, cure))

@@ -82,7 +82,7 @@ def _level(values: np.ndarray, known: np.ndarray, noise: float) -> float:
     level, chance = np.median(smooth), 2.5 * noise * gain(2, values.ndim)
     for _ in range(2 * _ROUNDS):
         level = np.median(smooth[smooth <= level + chance])
-    ends = sorted(np.where(known, values - level, 0)[end].mean() for end in (0, -1))
+    ends = sorted(np.median(np.where(known, values - level, 0)[end]) for end in (0, -1))
     if values.ndim == 3 and ends[1] > 2 * max(ends[0], noise):
         warn(
             "One end of image's stack is far brighter than the other. If its background bleaches, "

@@ -12,7 +12,7 @@ from scipy import signal
 
 import jflex
 from jflex import deblur
-from jflex.imaging.pictures.tone import is_srgb
+from jflex.imaging.pictures.tone import ENOUGH, srgb_share
 
 PSF = np.asarray(jflex.problems.disk_psf(3), "f4")
 
@@ -26,7 +26,7 @@ def photograph(name, coded, side=200):
 
 
 def choice(image, known=None):
-    return is_srgb(image, image.astype("f4"), known, PSF[..., None], (0, 1))
+    return srgb_share(image, image.astype("f4"), known, PSF[..., None], (0, 1)) > ENOUGH
 
 
 @pytest.mark.parametrize("coded", [False, True])
@@ -53,14 +53,14 @@ def test_what_cannot_be_srgb_is_linear():
 @pytest.mark.parametrize("coded", [False, True])
 @pytest.mark.parametrize("psf", [PSF, None], ids=["known", "blind"])
 def test_deblur_follows_the_choice_and_says_which(coded, psf):
-    image = photograph("astronaut", coded)
+    image = photograph("coffee", coded)
     found, told = (deblur(image, psf, srgb=srgb) for srgb in (None, coded))
     assert found.srgb == coded and told.srgb is None and gap(found.x, told.x) == 0
 
 
 @pytest.mark.slow
 def test_under_jit_vmap_and_grad_in_float32():
-    images = np.float32([photograph("camera", coded, 70)[..., 0] / 255 for coded in (False, True)])
+    images = np.float32([photograph("coffee", coded, 70)[..., 0] / 255 for coded in (False, True)])
 
     def loss(lam):
         options = {"prior": jflex.TV(), "lam": lam, "noise": None, "max_steps": 3}
