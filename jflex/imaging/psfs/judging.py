@@ -68,7 +68,8 @@ def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
 
     spectrum = Spectrum(picture.best_patches(2 * max(reach)))
     fitted = [boxed(cleaned(free, cut), reach) for cut in _CUTS]
-    fitted += [boxed(at_next_scale(psf), reach) for psf in scales[-2:-1]]
+    if _is_broken(free):  # noise does that less at a coarser scale, though its PSF is too fat
+        fitted += [boxed(at_next_scale(psf), reach) for psf in scales[-2:-1]]
     given = [*simple_shapes(spectrum, reach), *drawn]
     judgement = _likeliest(spectrum, fitted, given)
     if judgement.finding == Verdict.NOTHING and (scale := _LONG / max(free.shape)) < 1:
@@ -81,7 +82,7 @@ def _best(picture: Picture, reach: Shape, drawn: list[np.ndarray]) -> Judgement:
 
 def _likeliest(spectrum: Spectrum, fitted: list[np.ndarray], given: list[np.ndarray]) -> Judgement:
     """The best of the candidates. `fitted` holds the PSF from the edges at rising thresholds, and
-    from a coarser scale, which noise breaks up less. `given` holds simple shapes and streaks."""
+    `given` the simple shapes and streaks."""
     gains = [_discounted(spectrum, psf) for psf in fitted]
     if gains[0] < 0:  # the fit has picked up the scene, and thresholding will not cure that
         gains = [gains[0]] * len(fitted)
@@ -92,8 +93,7 @@ def _likeliest(spectrum: Spectrum, fitted: list[np.ndarray], given: list[np.ndar
         return Judgement(Verdict.SHARP, point())
     if not evidence > _LEAST_EVIDENCE:
         return Judgement(Verdict.NOTHING, point())
-    doubtful = _pieces(psf > 0.2 * psf.max()) > _MOST_PIECES
-    return Judgement(Verdict.DOUBTFUL if doubtful else Verdict.BLUR, psf, evidence)
+    return Judgement(Verdict.DOUBTFUL if _is_broken(psf) else Verdict.BLUR, psf, evidence)
 
 
 def _discounted(spectrum: Spectrum, psf: np.ndarray) -> float:
@@ -107,6 +107,10 @@ def _discounted(spectrum: Spectrum, psf: np.ndarray) -> float:
     count, gain = int(np.count_nonzero(psf)), spectrum.gain(psf)
     kept = _KEPT_FOR_A_PIECE ** (_pieces(psf > 0) - 1)
     return min(gain, kept * gain) - count**2 / psf.size * spectrum.chance
+
+
+def _is_broken(psf: np.ndarray) -> bool:
+    return _pieces(psf > 0.2 * psf.max()) > _MOST_PIECES
 
 
 def _pieces(mask: np.ndarray) -> int:
