@@ -368,6 +368,7 @@ SOURCES = (
 LEFT_OUT = {
     "satellite.npz": "IR Tools computes its speckle PSF in MATLAB, and no download is known",
     "handheld/tower.png and its PSF": "which sample it is, and any crop, is not recorded",
+    "fluorescence.npz": "docs/data.md says which frames it holds",
     "seismic.npz": "docs/data.md says which part of seg/tutorials-2014 it holds",
     "relaxation.npz": "docs/data.md says which examples of aris-mav/NMRInversions.jl it holds",
 }
