@@ -86,7 +86,10 @@ def _without_labels(rows: list[Row]) -> list[Row]:
 
 def _numbers(rows: list[Row]) -> np.ndarray:
     if not rows:
-        raise Refusal("is neither a picture that jflex knows nor a table of numbers.")
+        raise Refusal(
+            "is neither a picture that jflex knows nor a table of numbers. A table must have no "
+            "marks for thousands."
+        )
     for line, row in rows:
         if bad := [cell for cell in row if _number(cell) is None]:
             raise Refusal(f"holds {bad[0][:20]!r} on line {line}, where a PSF needs a number.")
