@@ -30,17 +30,23 @@ class FitWeights(NamedTuple):
             return cls(jnp.ones_like(problem.b), one)
         return cls(one, one if problem.weights is None else _geometric_mean(problem.weights))
 
+    @classmethod
+    def at(cls, problem: Problem, prediction: Array) -> Self:
+        """The weights at an x with this weighted prediction."""
+        if (noise := problem.noise) is None:
+            return cls.at_first(problem)
+        weights = problem.noise_weights(prediction)
+        whole = weights if problem.weights is None else weights * problem.weights
+        # A dark pixel's variance swings from step to step, but the mean variance does not.
+        return cls(weights, (_geometric_mean if noise.majorises else _harmonic_mean)(whole))
+
     def renewed(self, problem: Problem, prediction: Array, k: Array) -> Self:
-        """The weights for step k, at an x with this weighted prediction."""
+        """The weights for step k, likewise."""
         if (noise := problem.noise) is None:
             return self
 
         def anew() -> Any:
-            weights = problem.noise_weights(prediction)
-            whole = weights if problem.weights is None else weights * problem.weights
-            # A dark pixel's variance swings from step to step, but the mean variance does not.
-            mean = _geometric_mean if noise.majorises else _harmonic_mean
-            return varying(type(self)(weights, mean(whole)), self)
+            return varying(self.at(problem, prediction), self)
 
         return lax.cond(k % _RENEWAL == 0, anew, lambda: self) if noise.majorises else anew()
 

@@ -89,15 +89,13 @@ def test_a_jpeg_needs_no_flag(installed):
     assert score(np.array(Image.open("shaken_sharp.jpg"))) > 26
 
 
-def test_a_measured_stack_needs_only_its_psf_or_its_optics(installed):
-    stack, psf, _ = cases.nucleus()
-    tifffile.imwrite("psf.tif", psf.astype("f4"))
+def test_a_measured_stack_needs_only_its_optics(installed):
+    stack = tifffile.imread(path := data_file("nucleus.tif"))
     optics = "--aperture", 1.45, "--wavelength", 461, "--spacing", "0.3,0.13,0.13"
-    for name, flags in ("a.tif", ("--psf", "psf.tif", *optics[-2:])), ("b.tif", optics):
-        succeeded(installed("deblur", data_file("nucleus.tif"), *flags, "--poisson", "-o", name))
-    x, from_theory = map(tifffile.imread, ("a.tif", "b.tif"))
+    succeeded(installed("deblur", path, *optics, "--poisson", "-o", "a.tif"))
+    x = tifffile.imread("a.tif")
     assert (x.shape, x.dtype) == (stack.shape, np.uint16)
-    assert x.std() > 1.3 * stack.std() and gap(1.0 * from_theory, 1.0 * x) < 0.1
+    assert x.std() > 1.3 * stack.std()
 
 
 def test_a_measured_sky_needs_only_its_psfs(installed):

@@ -129,7 +129,7 @@ def explicit():
 
 
 def picture():
-    image, options = random((32, 32)), {"prior": jflex.TV(), "lam": 0.5, "max_steps": 3}
+    image, options = random((32, 32)), {"lam": 0.5, "max_steps": 3}
     expected = jflex.deblur(image, PSF, **options).x
     for kind in AxisType.Explicit, AxisType.Auto:
         assert gap(jflex.deblur(split(image, kind), PSF, **options).x, expected) < 1e-9

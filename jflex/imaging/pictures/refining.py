@@ -66,9 +66,7 @@ def _refined(*arguments: Any, differentiable: bool) -> tuple[Array, Array, Histo
     problem = pose(A, b, start, denoiser, None, weights, noise, bounds, stage=Stage(False), **flags)
 
     # The noise model's weights stay as they are at TV's picture, in units of a typical one.
-    own = FitWeights.at_first(problem).renewed(
-        problem, like(problem.A(start), problem.b), 0 * steps
-    )
+    own = FitWeights.at(problem, like(problem.A(start), problem.b))
     typical = own.typical.real
     problem = dataclasses.replace(problem.weighted(divide(own.values.real, typical)), noise=None)
     x, misfit = _passes(problem, edges, divide(history.lam[-1], typical))
