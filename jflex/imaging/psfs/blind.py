@@ -104,7 +104,8 @@ def estimated(
         is_sharp = estimate.remark == _SHARP
         estimate = estimate if is_sharp else _under_curve(image, size, channel_axis, srgb=False)
         estimate = estimate._replace(srgb=False)
-    elif coded and psf.size > 1 and share < ENOUGH / 2:
+    elif coded and psf.size > 1 and share < ENOUGH / 2 and estimate.weights is None:
+        # Lights far brighter than white would hide the curve's trace, but here are none.
         estimate = estimate._replace(fault=estimate.fault or _NOT_SRGB)
     if estimate.fault:
         warn(estimate.fault)

@@ -53,7 +53,7 @@ def test_what_cannot_be_srgb_is_linear():
 @pytest.mark.parametrize("coded", [False, True])
 @pytest.mark.parametrize("psf", [PSF, None], ids=["known", "blind"])
 def test_deblur_follows_the_choice_and_says_which(coded, psf):
-    image = photograph("coffee", coded)
+    image = photograph("chelsea", coded)
     found, told = (deblur(image, psf, srgb=srgb) for srgb in (None, coded))
     assert found.srgb == coded and told.srgb is None and gap(found.x, told.x) == 0
 
