@@ -119,11 +119,10 @@ def mri(standard: list[Standard]) -> Rows:
     yield row("MRI, `TV()`, nothing given: SigPy at its best λ", times, error, description)
 
 
-def fresh(*arguments: Any, release: bool = False) -> tuple[str, list[float]]:
+def fresh(*arguments: Any) -> tuple[str, list[float]]:
     """What `photograph.py` scored and used, and its times."""
     command = [sys.executable, Path(__file__).with_name("photograph.py"), *map(str, arguments)]
-    environment = os.environ | ({"PYTHONPATH": os.environ["JFLEX_RELEASE"]} if release else {})
-    peak, psnr, *times = map(float, subprocess.check_output(command, env=environment).split())
+    peak, psnr, *times = map(float, subprocess.check_output(command).split())
     return f"{psnr:.1f} dB, {peak:.1f} GB", times
 
 
@@ -159,16 +158,6 @@ def photographs(standard: list[Standard]) -> Rows:
         (ours, (time,)), (theirs, (other,)) = (fresh(way, *shape, 1) for way in ("default", "lucy"))
         measure = f"`deblur`, {size} megapixels, compilation included: Richardson-Lucy"
         yield row(measure, [time, other], ours, theirs)
-
-
-def compiling(standard: list[Standard]) -> Rows:
-    if "JFLEX_RELEASE" not in os.environ:
-        print("Set JFLEX_RELEASE to race an earlier jflex.", file=sys.stderr)
-        return
-    times = [
-        [fresh("default", 256, 256, 1, 1, release=r)[1][0] for r in (False, True)] for _ in range(3)
-    ]
-    yield row("`deblur`, 256², first call: release 5f13947's", np.median(times, axis=0).tolist())
 
 
 def sparse(standard: list[Standard]) -> Rows:
@@ -238,7 +227,6 @@ SECTIONS = {
     for f in (
         warm,
         photographs,  # early, since a new process inherits the peak memory of this one
-        compiling,
         stack,
         admm,
         ct,
