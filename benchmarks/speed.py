@@ -3,8 +3,8 @@
     python benchmarks/speed.py [section ...]
 
 Run nothing else meanwhile. SCICO_PYTHON, MBIRJAX_PYTHON and SVMBIR_PYTHON name interpreters that
-have those packages, JFLEX_DATA a folder of scans and photographs, and JFLEX_RELEASE a checkout of
-commit 5f13947. A row that lacks one is left out.
+have those packages, and JFLEX_DATA a folder of scans and photographs. A row that lacks one is left
+out.
 """
 
 import os
