@@ -82,6 +82,9 @@ def restored(frame: Frame, psf: Array, *, plan: Plan) -> Solution:
     x, xp = frame.within_bounds(solution.x), numpy_for(solution.x, guess, seen)
     if is_traced(seen.flat) or seen.flat.any():  # a constant channel is returned as it was given
         x = xp.where(seen.flat & xp.isfinite(x), guess.astype(x.dtype), x)
+        exact = seen.flat.all() & xp.isfinite(x).all()  # the solve judged only its own rounding
+        status = xp.where(exact, np.int32(Status.CONVERGED), solution.status)
+        solution = dataclasses.replace(solution, status=status)
     x = _transposed(x.reshape([shape[i] for i in order]), tuple(np.argsort(order).tolist()))
     return dataclasses.replace(solution, x=x)
 

@@ -128,3 +128,8 @@ def test_spacing_sets_up_the_prior_of_a_stack_in_any_unit():
 def test_mistakes_in_spacing(options, message):
     with pytest.raises(ValueError, match=message):
         deblur(BLURRED, PSF, **options)
+
+
+def test_a_constant_picture_comes_back_as_it_is_with_no_doubt():
+    solution = deblur(np.full(SHARP.shape[:2], 3.0), PSF)
+    assert (solution.x == 3).all() and solution.status == jflex.Status.CONVERGED
