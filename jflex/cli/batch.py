@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import glob
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -50,7 +51,7 @@ def run(flags: argparse.Namespace) -> int:
 
 def _matching(pattern: Path) -> list[Path]:
     """The files of this name. Windows' shells leave its wildcards to the program."""
-    found = [] if glob.glob(glob.escape(str(pattern))) else sorted(glob.glob(str(pattern)))
+    found = [] if os.path.lexists(pattern) else sorted(glob.glob(str(pattern)))
     return [*map(Path, found)] or [pattern]
 
 

@@ -74,7 +74,7 @@ class Form(NamedTuple):
 
 def in_plain_form(stored: Picture, form: Form) -> Picture:
     """The picture that a file holds in this form."""
-    swap = {"Y": "X", "X": "Y"} if form.orientation in (5, 6, 7, 8) else {}
+    swap = {"Y": "X", "X": "Y"} if form._turn[0] else {}
     return dataclasses.replace(
         stored,
         shape=form.turned(stored.shape),

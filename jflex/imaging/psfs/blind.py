@@ -99,12 +99,13 @@ def estimated(
     estimate = _under_curve(image, size, channel_axis, coded)
     psf: Any = estimate.psf.reshape(_along(axes, estimate.psf.shape, pixels.ndim))
     # A PSF that was fitted to the values as they are would hide the curve, so sRGB is tried first.
-    share = srgb_share(image, pixels, estimate.inside, psf, axes) if coded else 0
+    blurred = psf.size > 1  # with no blur a curve leaves no trace
+    share = srgb_share(image, pixels, estimate.inside, psf, axes) if coded and blurred else 0
     if srgb is None and coded and not share > ENOUGH:
         is_sharp = estimate.remark == _SHARP
         estimate = estimate if is_sharp else _under_curve(image, size, channel_axis, srgb=False)
         estimate = estimate._replace(srgb=False)
-    elif coded and psf.size > 1 and share < ENOUGH / 2 and estimate.weights is None:
+    elif coded and blurred and share < ENOUGH / 2 and estimate.weights is None:
         # Lights far brighter than white would hide the curve's trace, but here are none.
         estimate = estimate._replace(fault=estimate.fault or _NOT_SRGB)
     if estimate.fault:
