@@ -24,17 +24,17 @@ def with_fast_convolutions(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         results = core.jaxpr_as_fun(_rewritten(traced))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
-    return turned if jax.default_backend() == "cpu" else fn
+    return turned
 
 
 def _rewritten(value: Any) -> Any:
     """A program, or a parameter of one of its equations; the same object if nothing changes."""
-    if isinstance(value, core.ClosedJaxpr):
-        inner = _rewritten(value.jaxpr)
-        return value if inner is value.jaxpr else core.ClosedJaxpr(inner, value.consts)
     if isinstance(value, core.Jaxpr):
         equations = [*map(_equation, value.eqns)]
         return value if _same(equations, value.eqns) else value.replace(eqns=equations)
+    if isinstance(value, core.ClosedJaxpr):  # a class of its own only before JAX 0.11
+        inner = _rewritten(value.jaxpr)
+        return value if inner is value.jaxpr else core.ClosedJaxpr(inner, value.consts)
     if type(value) is tuple:  # the branches of a `cond`
         parts = tuple(map(_rewritten, value))
         return value if _same(parts, value) else parts
