@@ -6,6 +6,8 @@ The same command resumes a run that was stopped, from the checkpoint beside the 
 """
 
 import argparse
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import workers
 from patches import read_pictures
 from scenes import Scenes
 from tqdm.auto import tqdm
@@ -65,15 +68,27 @@ def first_weights(rng: np.random.Generator) -> Weights:
     return {name: drawn(name, shape) for name, shape in SHAPES.items()}
 
 
-def noisy_patches(rng: np.random.Generator, scenes: Scenes, kind: str) -> tuple[np.ndarray, ...]:
+def noisy_patches(
+    rng: np.random.Generator, scenes: Scenes, kind: str, count: int
+) -> tuple[np.ndarray, ...]:
     """Clean patches, noisy ones and their σ, which is spread evenly in its square root."""
-    count = PATCHES[kind]
     clean = np.stack([scenes.draw(rng, SIDE, kind) for _ in range(count)])
     sigma = (0.07 + 0.45 * (np.arange(count) + rng.random(count)) / count) ** 2
     real, imaginary = rng.standard_normal((2, *clean.shape), "f4")
     noise = (real + 1j * imaginary) / 2**0.5 if kind == "complex" else real
     dtype = "c8" if kind == "complex" else "f4"
     return clean.astype(dtype), (clean + (sigma * noise.T).T).astype(dtype), sigma.astype("f4")
+
+
+def material(scenes: Scenes, options: argparse.Namespace, number: int) -> tuple[list, Any]:
+    """For this update, the noisy patches; and the exercises with their passes, or None."""
+    rng = np.random.default_rng([options.seed, number])
+    patches = [noisy_patches(rng, scenes, kind, n * options.batch) for kind, n in PATCHES.items()]
+    if number <= options.denoising:
+        return patches, None
+    draw, passes, count = TURNS[number % len(TURNS)]
+    drawn = (draw(rng, scenes) for _ in range(count * options.batch))
+    return patches, (jax.tree.map(lambda *a: np.stack(a), *drawn), passes)
 
 
 @jax.jit
@@ -90,7 +105,7 @@ def denoising_loss(weights: Weights, batches: list[tuple[jax.Array, ...]]) -> ja
 
 @eqx.filter_jit
 @eqx.filter_value_and_grad
-def solving_loss(weights: Weights, batch: exercises.Exercise, passes: int) -> jax.Array:
+def solving_loss(weights: Weights, batch: exercises.Exercise, passes: int, times: int) -> jax.Array:
     """The log of the squared error, with a floor so that a flat scene does not swamp the rest."""
 
     def one(exercise: exercises.Exercise) -> jax.Array:
@@ -99,7 +114,7 @@ def solving_loss(weights: Weights, batch: exercises.Exercise, passes: int) -> ja
         error = jflex.solve(A, b, prior=prior, lam=lam, weights=mask, max_steps=passes).x - x
         return jnp.log(jnp.mean(error * error.conj()).real + 1e-4)
 
-    return SHARE * jax.vmap(one)(batch).sum()
+    return SHARE * jax.vmap(one)(batch).sum() / times
 
 
 @jax.jit
@@ -110,27 +125,25 @@ def update(weights: Weights, state: Any, slopes: list[Weights], rate: float) -> 
     return optax.tree.add_scale(weights, rate, step), state
 
 
-def train(scenes: Scenes, options: argparse.Namespace) -> None:
+def train(materials: Callable, options: argparse.Namespace) -> None:
     weights = first_weights(np.random.default_rng(options.seed))
     if options.start is not None:
         weights = {name: jnp.asarray(w, "f4") for name, w in np.load(options.start).items()}
     weights, state, done = checkpoints.resumed(options.out, (weights, OPTIMISER.init(weights), 0))
 
     total = options.denoising + options.solving
-    turns = [0, WARM_UP, options.denoising, total]
-    losses, bar = [], tqdm(range(done + 1, total + 1), initial=done, total=total, mininterval=10)
-    for number in bar:
-        rng = np.random.default_rng([options.seed, number])
-        results = [denoising_loss(weights, [noisy_patches(rng, scenes, kind) for kind in PATCHES])]
-        if number > options.denoising:
-            draw, passes, count = TURNS[number % len(TURNS)]
-            batch = jax.tree.map(lambda *a: np.stack(a), *(draw(rng, scenes) for _ in range(count)))
-            results.append(solving_loss(weights, batch, passes))
+    turns, numbers = [0, WARM_UP, options.denoising, total], range(done + 1, total + 1)
+    losses, bar = [], tqdm(numbers, initial=done, total=total, mininterval=10)
+    for number, (patches, turn) in zip(bar, materials(numbers), strict=True):
+        results = [denoising_loss(weights, patches)]
+        if turn is not None:
+            results.append(solving_loss(weights, *turn, options.batch))
         rate = np.interp(number, turns, [0, options.rate, SOLVING_RATE, 0])
         weights, state = update(weights, state, [slope for _, slope in results], rate)
-        losses.append(float(results[-1][0]))
-        bar.set_postfix_str(f"loss {np.mean(losses[-SAVE_EVERY:]):.3f}", refresh=False)
+        losses.append(results[-1][0])  # reading it now would make a GPU wait for the host
         if number % SAVE_EVERY == 0 or number == total:
+            bar.set_postfix_str(f"loss {np.mean(jax.device_get(losses)):.3f}", refresh=False)
+            losses.clear()
             checkpoints.save(options.out, (weights, state, number))
             with options.out.open("wb") as file:
                 np.savez_compressed(file, **{k: w.astype("f2") for k, w in weights.items()})
@@ -144,6 +157,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--solving", type=int, default=3600, help="and then through solves")
     parser.add_argument("--start", type=Path, help="weights to go on from, as --out saves them")
     parser.add_argument("--rate", type=float, default=4e-3, help="of learning, at its peak")
+    parser.add_argument("--batch", type=int, default=1, help="times the usual size; 16 on a GPU")
+    parser.add_argument(
+        "--workers", type=int, default=0, help="more processes, to draw the batches"
+    )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     try:
@@ -151,7 +168,8 @@ def main(arguments: list[str] | None = None) -> None:
         scenes = Scenes(photographs, options.seed)
     except ValueError as error:
         parser.error(str(error))
-    train(scenes, options)
+    with workers.drawing(functools.partial(material, scenes, options), options.workers) as drawn:
+        train(drawn, options)
 
 
 if __name__ == "__main__":

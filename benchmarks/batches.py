@@ -1,0 +1,106 @@
+"""Batches and their gradients beside a loop, on whichever device JAX finds.
+
+    python benchmarks/batches.py [job ...]
+
+Set JAX_PLATFORMS=cpu to leave a GPU out. Run nothing else meanwhile.
+"""
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
+import cases
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import race, seconds, table
+
+import jflex
+from jflex import problems
+
+BATCH, LOOPED = 64, 4  # the loop is timed on its first few items
+Job = tuple[str, Callable[[Any], Any], np.ndarray]
+
+
+def vectors() -> tuple[np.ndarray, np.ndarray]:
+    """A matrix, and data for shuffles of a sparse x, each with its own noise."""
+    (A, b, x), rng = cases.sparse("sensing"), np.random.default_rng(1)
+    clean = np.stack([A @ rng.permutation(x) for _ in range(BATCH)])
+    return A, (clean + np.std(b - A @ x) * rng.standard_normal(clean.shape)).astype("f4")
+
+
+def noisy(example: problems.Example) -> np.ndarray:
+    clean = example.A(example.x_true)
+    return np.stack([problems.add_noise(clean, 0.01, seed=seed)[0] for seed in range(BATCH)])
+
+
+def sparse() -> Job:
+    A, data = vectors()
+    return "A sparse vector, nothing given", lambda b: jflex.solve(A, b).x, data
+
+
+def through_w(gradient: str) -> Job:
+    A, data = vectors()
+    options = {"method": jflex.FLSQR(hybrid="W"), "gradient": gradient}
+    slope = jax.grad(lambda lam, b: abs(jflex.solve(A, b, lam=lam, **options).x).sum())
+    return f"Its {gradient} gradient in λ", functools.partial(slope, 0.02), data
+
+
+def hybrid() -> Job:
+    E, prior = problems.defocus(64, radius=2), jflex.Lp(1, transform=jflex.Wavelet(levels=3))
+    options = {"prior": prior, "lam": jflex.Discrepancy(E.noise_norm), "max_steps": 30}
+    name = "The paper's hybrid at 64², 30 steps"
+    return name, lambda b: jflex.solve(E.A, b, stop=None, **options).x, noisy(E)
+
+
+def blur() -> Job:
+    E = problems.defocus(128, radius=3)
+    name = "A blur at 128², `TV()`, nothing given"
+    return name, lambda b: jflex.solve(E.A, b, prior=jflex.TV()).x, noisy(E)
+
+
+def scan() -> Job:
+    E = problems.tomography(64)
+    name = "CT at 64², `TV()`, nothing given"
+    return name, lambda b: jflex.solve(E.A, b, prior=jflex.TV()).x, noisy(E)
+
+
+def network() -> Job:
+    E = problems.defocus(64, radius=2)
+
+    def loss(prior: jflex.Denoiser, b: jax.Array) -> jax.Array:
+        return jnp.mean((jflex.solve(E.A, b, prior=prior, lam=3e-5).x - E.x_true) ** 2)
+
+    slope = functools.partial(jax.grad(loss), jflex.Denoiser.pretrained(passes=6))
+    return "The gradient in a network's weights, 6 passes at 64²", slope, noisy(E)
+
+
+JOBS: dict[str, Callable[[], Job]] = {
+    "sparse": sparse,
+    "unrolled": functools.partial(through_w, "unrolled"),
+    "implicit": functools.partial(through_w, "implicit"),
+    **{job.__name__: job for job in (hybrid, blur, scan, network)},
+}
+
+
+def row(name: str, one: Callable[[Any], Any], items: np.ndarray) -> tuple[str, ...]:
+    batch, few = jnp.asarray(items), [*map(jnp.asarray, items[:LOOPED])]
+    alone, together = jax.jit(one), functools.partial(jax.jit(jax.vmap(one)), batch)
+    first = seconds(together)
+    own, looped = race(together, lambda: [*map(alone, few)], rounds=3)
+    own, looped = own / BATCH, looped / LOOPED
+    times = (f"{1e3 * time:.3g} ms" for time in (looped, own))
+    return name, *times, f"{looped / own:.2g}", f"{first:.0f} s"
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(JOBS):
+        sys.exit(f"Unknown jobs {sorted(unknown)}. Choose from {list(JOBS)}.")
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    header = "time for each item", "in a loop", f"in a `vmap` of {BATCH}", "times as fast"
+    table((*header, "first call"), (row(*JOBS[job]()) for job in sys.argv[1:] or JOBS))
