@@ -17,13 +17,13 @@ from jaxtyping import Array
 
 from jflex.core.batching import anywhere, unless_alone
 from jflex.core.mesh import varying
-from jflex.core.numerics import divide, is_shorter, like, norm
+from jflex.core.numerics import divide, is_shorter, like, norm, normalise
 from jflex.core.solution import Scores
 from jflex.methods.base import Iterate, Method
 from jflex.posing.problem import Problem, at_stage, has_inverse
 from jflex.rules.base import Rule
 from jflex.search.chosen import Validated
-from jflex.search.curve import LEVELS, Curve, Pool, score_of
+from jflex.search.curve import LEVELS, Curve, Pool, score_of, tolled
 from jflex.search.race import Entry, Race
 from jflex.search.trials import Trials
 from jflex.search.tuning import TUNING
@@ -42,6 +42,7 @@ class _Stage(NamedTuple):
     steps: Array
     x: Array
     errors: Array
+    spread: Array  # of Ψx
 
 
 class _Search(NamedTuple):
@@ -54,7 +55,7 @@ class _Search(NamedTuple):
     change: Array  # of x in the latest octave, over its contrast
     level: Array  # the choice of the trials so far
     undecided: Array
-    strict: Array  # whether the noise seems so predictable that the price was the highest
+    shared: Array  # whether the noise seems to be predicted too
 
 
 class Continuation(Trials):
@@ -92,7 +93,7 @@ class Continuation(Trials):
     def first(self) -> tuple[Any, _Search]:
         x, zero = jnp.zeros_like(self.problem.x0), jnp.zeros_like(self.scale)
         errors, count = jnp.zeros_like(self.counts[0]), jnp.int32(0)
-        stage, curve = _Stage(count, zero, count, x, errors), Curve.empty(zero)
+        stage, curve = _Stage(count, zero, count, x, errors, zero), Curve.empty(zero)
         pool = Pool(curve.table, curve.covered, zero, zero)
         best, levels = (jnp.zeros((self.trials, *a.shape), a.dtype) for a in (x, zero))
         no, race = count > 0, self.rival and Race(*jnp.zeros((2, self.trials, 4), zero.dtype))
@@ -116,7 +117,7 @@ class Continuation(Trials):
     def wins(self, search: _Search) -> Array:
         """Whether the minimiser wins its race. If noise can be predicted, a lead means nothing."""
         race = cast(Race, search.race)
-        return race.minimiser_wins() | (race.minimiser_contends() & search.strict)
+        return race.minimiser_wins() | (race.minimiser_contends() & search.shared)
 
     def posed(self, phase: Any, search: _Search) -> Problem:
         # Many trials mean few data. The trials' mean x is then a rough start, and the solve does
@@ -133,7 +134,7 @@ class Continuation(Trials):
         own = own if self.across is None else varying(lax.psum(own, self.across), own)
         pool = jax.tree.map(jnp.add, search.pool, own)
         doubt = self.doubt * lax.rsqrt(jnp.maximum(pool.trials / self.trials, 1))
-        level, undecided, price = pool.choice(doubt)
+        level, undecided, shared = pool.choice(doubt)
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
         informative = pool.table[:, 0].any()
         undecided |= ~informative & (pool.trials > 0)
@@ -144,7 +145,7 @@ class Continuation(Trials):
             pool=pool,
             level=jnp.where(informative, level, -jnp.inf),
             undecided=undecided,
-            strict=undecided | (price >= TUNING.strict_price),
+            shared=undecided | shared,
         )
         problem = self.posed(phase, search)
         if self.resumes:
@@ -203,15 +204,20 @@ class Continuation(Trials):
         """The search once a stage has ended at x, and whether that ends the trial."""
         stage, prediction = search.stage, self.predicted(x)
         errors, probing = self.errors(phase, prediction), search.stage.number < 0
-        rises = jnp.log(jnp.where(errors * stage.errors > 0, divide(errors, stage.errors), 1))
-        curve = search.curve.extended(stage.level, rises, self.likeness(phase, prediction))
+        rises, likeness = _rise(stage.errors, errors), self.likeness(phase, prediction)
+        spread = self._spread(x) if self.axes else stage.spread  # with no likeness there is no toll
+        curve = search.curve.extended(stage.level, rises, _rise(stage.spread, spread), likeness)
         octaves = jnp.maximum(search.curve.levels[-1] - stage.level, 1)
         change = divide(move / octaves, norm(x - x.mean()))
 
         # A minimum has a rise on each side. If the score rose at once, by as much as fitting one
         # datum's noise would raise it, begin again further up.
         higher = search.curve.levels[-1] + TUNING.pace
-        again = (curve.stages == 2) & (curve.rise > self.chance**2) & (higher <= float(LEVELS[0]))
+        # The toll counts only once, and not for a sparse x: further up it would take x's growth
+        # from nothing for noise.
+        counts = (stage.number == 1) & (not has_inverse(self.problem))
+        rose = jnp.where(counts, tolled(curve.rows[-1]), curve.rise) > self.chance**2
+        again = (curve.stages == 2) & rose & (higher <= float(LEVELS[0]))
         lower = self._next_level(stage, x, self.misfit(phase, prediction, errors))
         level = jnp.where(again, higher, lower)
         still = (change < _STILL) & (score_of(curve.rows[-1]) < -self.chance)
@@ -223,7 +229,7 @@ class Continuation(Trials):
 
         improved = curve.improved
         search = search._replace(
-            stage=_Stage(stage.number + 1, level, steps, x, errors),
+            stage=_Stage(stage.number + 1, level, steps, x, errors, spread),
             curve=curve._replace(stages=jnp.where(again | probing, 0, curve.stages)),
             best=self.in_place_of(phase, improved, x, search.best),
             best_levels=self.in_place_of(phase, improved, stage.level, search.best_levels),
@@ -237,6 +243,12 @@ class Continuation(Trials):
         race = jax.tree.map(partial(self.in_place_of, phase, improved), latest, search.race)
         return search._replace(race=race), over | (~probing & ~race.minimiser_contends())
 
+    def _spread(self, x: Array) -> Array:
+        """‖Ψx‖₁ / ‖Ψx‖₂. Smooth noise may make x ring, so that Ψx grows and does not spread, and so
+        its size counts a little too. Counts share no noise, and a robust fit has its bands."""
+        coefficients, size = normalise(self.problem.transform(x))
+        return jnp.abs(coefficients).sum() * size ** (TUNING.growth * (self.problem.noise is None))
+
     def _next_level(self, stage: _Stage, x: Array, error: Array) -> Array:
         """The best λ lies below the one at which fit and penalty would balance if the validation
         error were all noise, so λ may fall to that at once."""
@@ -245,3 +257,8 @@ class Continuation(Trials):
         ceiling = jnp.where(jnp.isfinite(ceiling), jnp.minimum(ceiling, 0), 0)
         lower = jnp.clip(ceiling, stage.level - TUNING.pace, stage.level - self.stride)
         return jnp.where(stage.number < 0, ceiling, lower)
+
+
+def _rise(old: Array, new: Array) -> Array:
+    """Of the log; or none if either is zero."""
+    return jnp.log(jnp.where(old * new > 0, divide(new, old), 1))

@@ -62,7 +62,7 @@ class NoiseLevel(Trials):
         pool = search.pool + own
         variance, likeness, _ = divide(pool, pool[2])
         shared = TUNING.for_a_denoiser * (likeness + TUNING.white)  # the correlation itself
-        level = jnp.log2(variance) + jnp.clip(shared, 0, TUNING.reach)
+        level = jnp.log2(variance) + jnp.clip(shared, 0, TUNING.reach / 2)
         # Rounded, so that a small change of b leaves it alone, and a derivative takes it as fixed.
         search = search._replace(pool=pool, level=jnp.round(8 * level) / 8)
         start = jnp.full_like(level, 2.0**TUNING.probe)

@@ -1,6 +1,6 @@
 """Every tuned number of the search for λ, with the reason that it exists.
 
-They were set on seeds 1 to 4 of benchmarks/automatic.py, and on flawed photographs. A score is the
+They were set on seeds 1 to 6 of benchmarks/automatic.py, and on flawed photographs. A score is the
 log of an error, so a change of 0.01 in it is one of 1%. An octave is a factor of 2 in λ.
 """
 
@@ -21,19 +21,16 @@ class Tuning(NamedTuple):
     white: float = -0.08  # the correlation that white noise leaves in residuals at the best λ
     of_bands: float = 0.15  # their share of the score: they show x's own errors, but are fewer
     in_bands: float = 0.11  # the price there, as they gain a little from shared noise too
-    alike: float = 0.06  # with less above that, bands show only that fine detail cannot be guessed
-    shared: float = 2.2  # times any more of it is added to the price, as shared noise shows less
-    strict_price: float = 0.65  # the most, since fitting signal lowers both errors alike
-    reach: float = 2.5  # the most octaves that this adds, as a misfit is correlated too
-    # A signal whose noise is fitted leaves residuals that alternate, though its gaps are filled no
-    # worse. So its score rises by this much of any less correlation.
-    alternating: float = 0.5
+    toll: float = 10.0  # times the correlation of residuals, for each rise in Ψx's log spread
+    growth: float = 0.2  # the power of ‖Ψx‖₂ in that spread, as ringing may grow and not spread
+    reach: float = 5  # the most octaves that the toll adds, as a misfit is correlated too
+    strict_price: float = 0.65  # finds a curve's corner, as fitting signal lowers both errors alike
     doubt: float = 0.15  # standard errors that an octave must gain, as few data give lucky dips
     # A ray shows the contrast that a prior takes from a region, but hardly the noise that it
     # leaves. In a slice that matters little; in a volume λ is raised by this factor.
     for_scanned_volumes: float = 2.0
     # Shared noise is partly predicted, so its variance seems less than it is. That is raised by
-    # this many octaves for each unit of correlation between neighbouring residuals.
+    # this many octaves for each unit of correlation between neighbours, up to half the `reach`.
     for_a_denoiser: float = 6.0
     coarser: float = 1.5  # if binning b raises its detail so much, more than white noise is there
 
@@ -43,7 +40,7 @@ class Tuning(NamedTuple):
     settled: float = 0.6  # a stage ends once `pace` more steps would add this share of its move
     gap: float = 1 / 8  # it also waits for this `Iterate.gap`, as small coefficients barely move
     patience: int = 3  # each reason to think x slow multiplies the wait by this
-    overfitted: float = 20  # a training error so far below the strict choice's can only fit noise
+    overfitted: float = 20  # a training error so far below the choice's can only fit noise
     # λ is known to about an octave, so the solve stops once a step moves x by this share of what
     # an octave did. That tolerance stays within these limits, for speed and for accuracy.
     negligible: float = 0.05

@@ -10,11 +10,12 @@ from jflex.search.curve import Curve, Pool
 LEVELS = -np.arange(1.0, 7)
 
 
-def curve_of(levels, validation, training=0, likeness=0.0):
-    errors = np.stack(np.broadcast_arrays(validation, training), axis=1)
+def curve_of(levels, validation, training=0, likeness=0.0, spread=0, bands=None):
+    columns = validation, training, validation if bands is None else bands, spread
+    rises = jnp.diff(np.stack(np.broadcast_arrays(*columns), axis=1), axis=0, prepend=0)
     curve = Curve.empty(jnp.zeros(()))
-    for level, change in zip(levels, np.diff(errors, axis=0, prepend=0), strict=True):
-        curve = curve.extended(jnp.array(level), jnp.array(change), jnp.array(likeness))
+    for level, rise in zip(levels, rises, strict=True):
+        curve = curve.extended(jnp.array(level), rise[:3], rise[3], jnp.array(likeness))
     return curve
 
 
@@ -46,9 +47,13 @@ def test_errors_that_rise_together_are_a_plateau_and_not_a_minimum():
     assert curve_of(LEVELS[:3], validation, np.array([0, -0.3, -0.4])).overfits(0.01)
 
 
-@pytest.mark.parametrize(("likeness", "level"), [(0.0, -4.75), (0.1, -3.625), (0.5, -2.25)])
-def test_residuals_that_are_alike_raise_lam_but_not_far(likeness, level):
-    curve = curve_of(LEVELS, (LEVELS + 5) ** 2 / 20, LEVELS / 2, likeness)
+@pytest.mark.parametrize(
+    ("likeness", "spreading", "level"),
+    [(0.05, 0.1, -7), (0.28, -0.1, -7), (0.28, 0.1, -5), (-0.28, 0.1, -5), (0.9, 0.1, -2)],
+)
+def test_an_x_that_spreads_while_residuals_are_alike_raises_lam(likeness, spreading, level):
+    levels = -np.arange(1.0, 10)
+    curve = curve_of(levels, (levels + 7) ** 2 / 20, 0, likeness, -spreading * levels)
     assert choice(curve) == (level, False)  # the parabolas' vertices, and the end of the reach
 
 
@@ -65,8 +70,5 @@ def test_a_score_with_no_corner_does_not_leap_to_the_largest_lam():
 
 @pytest.mark.parametrize(("likeness", "level"), [(0.1, -1.0), (0.0, -4.5)])
 def test_bands_that_are_predicted_worse_raise_the_choice_if_residuals_are_alike(likeness, level):
-    errors = np.stack([(LEVELS + 5) ** 2, 0 * LEVELS, (LEVELS + 2) ** 2], axis=1)
-    curve = Curve.empty(jnp.zeros(()))
-    for at, change in zip(LEVELS, np.diff(errors, axis=0, prepend=0), strict=True):
-        curve = curve.extended(jnp.array(at), jnp.array(change), jnp.array(likeness))
+    curve = curve_of(LEVELS, (LEVELS + 5) ** 2, 0, likeness, bands=(LEVELS + 2) ** 2)
     assert choice(curve) == (level, False)

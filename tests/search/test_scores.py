@@ -10,7 +10,7 @@ import pytest
 import scipy.ndimage
 import scipy.signal
 import skimage.data
-from helpers import data_file, gap, random
+from helpers import data_file, gap, random, slow
 from jax.sharding import PartitionSpec
 
 import jflex
@@ -173,3 +173,13 @@ def test_denoising_says_when_noise_cannot_be_told_from_detail():
     assert status(clean + 0.1 * white) == Status.CONVERGED
     assert status(clean + 0.2 * scipy.ndimage.gaussian_filter(white, 0.7)) == Status.UNDECIDED
     assert status(grass[:64, :64] + 0.02 * white) == Status.UNDECIDED
+
+
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
+def test_a_small_blur_with_shared_noise_ends_better_than_it_began(seed):
+    scene = skimage.data.camera().reshape(128, 4, 128, 4).mean((1, 3))[20:96, 40:116] / 255
+    psf, x = np.asarray(problems.gaussian_psf(1.5, size=13)), scene[6:-6, 6:-6]
+    noise = scipy.ndimage.gaussian_filter(random(x.shape, seed), 0.7)
+    b = (scipy.signal.convolve(scene, psf, "valid") + 0.02 * noise / noise.std()).astype("f4")
+    A = jflex.Blur(psf, b.shape, boundary="unknown")
+    assert gap(A.crop(solve(A, b, prior=jflex.TV()).x), x) < 0.9 * gap(b, x)

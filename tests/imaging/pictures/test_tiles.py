@@ -154,7 +154,9 @@ def test_tiles_give_what_the_whole_would(seed):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-def test_tiles_run_side_by_side_in_the_caller_s_precision(x64):
+def test_tiles_run_side_by_side_in_the_caller_s_precision(x64, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+
     def seen(corner):
         return np.array([jax.enable_x64.value == x64, threading.get_ident() != caller])
 
@@ -168,6 +170,7 @@ def test_tiles_keep_the_caller_s_contexts_and_leave_other_platforms_alone(monkey
         return np.array([jax.debug_nans.value, threading.get_ident() == caller])
 
     caller, corners = threading.get_ident(), np.zeros((4, 2), int)
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     assert not each_tile(seen, corners).any()
     with jax.debug_nans(True):
         assert each_tile(seen, corners)[:, 0].all()
