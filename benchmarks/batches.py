@@ -10,7 +10,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
@@ -24,7 +24,13 @@ import jflex
 from jflex import problems
 
 BATCH, LOOPED = 64, 4  # the loop is timed on its first few items
-Job = tuple[str, Callable[[Any], Any], np.ndarray]
+
+
+class Job(NamedTuple):
+    name: str
+    one: Callable[..., Any]  # x from b; or with parameters, a loss from those and b
+    items: np.ndarray
+    parameters: Any = None
 
 
 def vectors() -> tuple[np.ndarray, np.ndarray]:
@@ -41,33 +47,36 @@ def noisy(example: problems.Example) -> np.ndarray:
 
 def sparse() -> Job:
     A, data = vectors()
-    return "A sparse vector, nothing given", lambda b: jflex.solve(A, b).x, data
+    return Job("A sparse vector, nothing given", lambda b: jflex.solve(A, b).x, data)
 
 
 def through_w(gradient: str) -> Job:
     A, data = vectors()
     options = {"method": jflex.FLSQR(hybrid="W"), "gradient": gradient}
-    slope = jax.grad(lambda lam, b: abs(jflex.solve(A, b, lam=lam, **options).x).sum())
-    return f"Its {gradient} gradient in λ", functools.partial(slope, 0.02), data
+
+    def loss(lam: float, b: jax.Array) -> jax.Array:
+        return abs(jflex.solve(A, b, lam=lam, **options).x).sum()
+
+    return Job(f'The {gradient} gradient of "W" in λ, for that vector', loss, data, 0.02)
 
 
 def hybrid() -> Job:
     E, prior = problems.defocus(64, radius=2), jflex.Lp(1, transform=jflex.Wavelet(levels=3))
     options = {"prior": prior, "lam": jflex.Discrepancy(E.noise_norm), "max_steps": 30}
     name = "The paper's hybrid at 64², 30 steps"
-    return name, lambda b: jflex.solve(E.A, b, stop=None, **options).x, noisy(E)
+    return Job(name, lambda b: jflex.solve(E.A, b, stop=None, **options).x, noisy(E))
 
 
 def blur() -> Job:
     E = problems.defocus(128, radius=3)
     name = "A blur at 128², `TV()`, nothing given"
-    return name, lambda b: jflex.solve(E.A, b, prior=jflex.TV()).x, noisy(E)
+    return Job(name, lambda b: jflex.solve(E.A, b, prior=jflex.TV()).x, noisy(E))
 
 
 def scan() -> Job:
     E = problems.tomography(64)
     name = "CT at 64², `TV()`, nothing given"
-    return name, lambda b: jflex.solve(E.A, b, prior=jflex.TV()).x, noisy(E)
+    return Job(name, lambda b: jflex.solve(E.A, b, prior=jflex.TV()).x, noisy(E))
 
 
 def network() -> Job:
@@ -76,8 +85,8 @@ def network() -> Job:
     def loss(prior: jflex.Denoiser, b: jax.Array) -> jax.Array:
         return jnp.mean((jflex.solve(E.A, b, prior=prior, lam=3e-5).x - E.x_true) ** 2)
 
-    slope = functools.partial(jax.grad(loss), jflex.Denoiser.pretrained(passes=6))
-    return "The gradient in a network's weights, 6 passes at 64²", slope, noisy(E)
+    name = "The gradient in the network's weights, 6 passes at 64²"
+    return Job(name, loss, noisy(E), jflex.Denoiser.pretrained(passes=6))
 
 
 JOBS: dict[str, Callable[[], Job]] = {
@@ -88,9 +97,14 @@ JOBS: dict[str, Callable[[], Job]] = {
 }
 
 
-def row(name: str, one: Callable[[Any], Any], items: np.ndarray) -> tuple[str, ...]:
+def row(name: str, one: Callable[..., Any], items: np.ndarray, parameters: Any) -> tuple[str, ...]:
     batch, few = jnp.asarray(items), [*map(jnp.asarray, items[:LOOPED])]
-    alone, together = jax.jit(one), functools.partial(jax.jit(jax.vmap(one)), batch)
+    if parameters is None:
+        alone, mapped = jax.jit(one), jax.jit(jax.vmap(one))
+    else:  # as in training, a batch has one loss
+        losses = one, lambda parameters, data: jax.vmap(one, (None, 0))(parameters, data).sum()
+        alone, mapped = (functools.partial(jax.jit(jax.grad(f)), parameters) for f in losses)
+    together = functools.partial(mapped, batch)
     first = seconds(together)
     own, looped = race(together, lambda: [*map(alone, few)], rounds=3)
     own, looped = own / BATCH, looped / LOOPED
