@@ -245,7 +245,7 @@ class Continuation(Trials):
 
     def _spread(self, x: Array) -> Array:
         """‖Ψx‖₁ / ‖Ψx‖₂. Smooth noise may make x ring, so that Ψx grows and does not spread, and so
-        its size counts a little too. Counts share no noise, and a robust fit has its bands."""
+        its size counts a little too. A robust fit has its bands for that."""
         coefficients, size = normalise(self.problem.transform(x))
         return jnp.abs(coefficients).sum() * size ** (TUNING.growth * (self.problem.noise is None))
 

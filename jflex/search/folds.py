@@ -64,7 +64,9 @@ def _bands(problem: Problem, axes: list[int]) -> Array | None:
 def shared_axes(problem: Problem) -> list[int]:
     """The axes of b along which to look for shared noise. If A only samples x, residuals that are
     alike show x's own texture; between rays, the grid; and in k-space, the object's outline.
-    Channels do no harm."""
+    Counts share no noise, though the signs of faint ones are alike. Channels do no harm."""
+    if problem.noise is not None and not problem.noise.majorises:
+        return []
     A, shape = problem.unweighted, problem.b.shape
     kernel = A.convolution_kernel()
     reach = kernel.shape if kernel is not None and kernel.ndim == len(shape) else shape

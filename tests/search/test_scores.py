@@ -183,3 +183,13 @@ def test_a_small_blur_with_shared_noise_ends_better_than_it_began(seed):
     b = (scipy.signal.convolve(scene, psf, "valid") + 0.02 * noise / noise.std()).astype("f4")
     A = jflex.Blur(psf, b.shape, boundary="unknown")
     assert gap(A.crop(solve(A, b, prior=jflex.TV()).x), x) < 0.9 * gap(b, x)
+
+
+@pytest.mark.slow
+def test_faint_counts_are_not_taken_for_shared_noise():
+    x = 5 * (skimage.data.astronaut()[::4, ::4, 1] / 255) ** 3
+    psf, noise = np.asarray(problems.gaussian_psf(1.5, size=9)), jflex.Poisson(background=2)
+    counts = np.random.default_rng(0).poisson(scipy.ndimage.convolve(x, psf) + 2).astype("f4")
+    found = jflex.deblur(counts, psf, noise=noise)
+    others = (jflex.deblur(counts, psf, noise=noise, lam=found.lam * k) for k in (1 / 8, 1 / 2, 2))
+    assert gap(found.x, x) < 1.1 * min(gap(other.x, x) for other in others)
