@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import skimage.data
-from helpers import ROOT, updates_to_resume
+from helpers import ROOT, run_python, updates_to_resume
 from PIL import Image
 
 SETUP = """
@@ -32,3 +32,10 @@ def test_it_resumes_to_the_same_weights(tmp_path):
     shipped = np.load(ROOT / "jflex/priors/denoising/network.npz")
     for name, weights in shipped.items():
         assert np.array_equal(whole[name], resumed[name]) and whole[name].shape == weights.shape
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [0, 2])
+def test_workers_keep_the_order_of_their_draws(count):
+    code = f"import workers\nwith workers.drawing(hex, {count}) as drawn: print(*drawn(range(9)))"
+    assert run_python("-c", code, cwd=ROOT / "training").split() == [*map(hex, range(9))]

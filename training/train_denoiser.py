@@ -106,7 +106,8 @@ def denoising_loss(weights: Weights, batches: list[tuple[jax.Array, ...]]) -> ja
 @eqx.filter_jit
 @eqx.filter_value_and_grad
 def solving_loss(weights: Weights, batch: exercises.Exercise, passes: int, times: int) -> jax.Array:
-    """The log of the squared error, with a floor so that a flat scene does not swamp the rest."""
+    """The log of the squared error, with a floor so that a flat scene does not swamp the rest.
+    The batch has so many `times` the usual size."""
 
     def one(exercise: exercises.Exercise) -> jax.Array:
         x, A, b, mask, lam = exercise
@@ -158,9 +159,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--start", type=Path, help="weights to go on from, as --out saves them")
     parser.add_argument("--rate", type=float, default=4e-3, help="of learning, at its peak")
     parser.add_argument("--batch", type=int, default=1, help="times the usual size; 16 on a GPU")
-    parser.add_argument(
-        "--workers", type=int, default=0, help="more processes, to draw the batches"
-    )
+    parser.add_argument("--workers", type=int, default=0, help="processes that only draw batches")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     try:

@@ -212,12 +212,12 @@ class Continuation(Trials):
 
         # A minimum has a rise on each side. If the score rose at once, by as much as fitting one
         # datum's noise would raise it, begin again further up.
-        higher = search.curve.levels[-1] + TUNING.pace
-        # The toll counts only once, and not for a sparse x: further up it would take x's growth
-        # from nothing for noise.
-        counts = (stage.number == 1) & (not has_inverse(self.problem))
-        rose = jnp.where(counts, tolled(curve.rows[-1]), curve.rise) > self.chance**2
-        again = (curve.stages == 2) & rose & (higher <= float(LEVELS[0]))
+        # If only the toll made it rise, that is done once, by an octave, and not for a sparse x:
+        # further up, the toll would take x's growth from nothing for noise.
+        rose, tolled_rose = (score(curve.rows[-1]) > self.chance**2 for score in (score_of, tolled))
+        tolled_rose &= (stage.number == 1) & (not has_inverse(self.problem))
+        higher = search.curve.levels[-1] + jnp.where(rose, TUNING.pace, 1.0)
+        again = (curve.stages == 2) & (rose | tolled_rose) & (higher <= float(LEVELS[0]))
         lower = self._next_level(stage, x, self.misfit(phase, prediction, errors))
         level = jnp.where(again, higher, lower)
         still = (change < _STILL) & (score_of(curve.rows[-1]) < -self.chance)

@@ -49,11 +49,6 @@ class Curve(NamedTuple):
         table = jnp.zeros((len(LEVELS), 5), zero.dtype)
         return cls(jnp.int32(0), table[:3, 0], table[:3], table[:2], zero > 0, table, table[:, 0])
 
-    @property
-    def rise(self) -> Array:
-        """How far the latest score is above the least."""
-        return score_of(self.rows[-1] - self.least[0])
-
     def fell(self, chance: Array) -> Array:
         """Whether the score did so in the latest stage, by more than chance and the toll."""
         _, before, latest = self.rows
@@ -63,9 +58,9 @@ class Curve(NamedTuple):
         """Whether the score has risen, and the validation error has drawn away from the training
         error; if both rose together, x is only crossing a plateau. Or else whether the fit is so
         far past the choice that it must be of noise."""
-        apart = score_of(self.rows[-1] - self.least[0], 1)
+        rise, apart = (score_of(self.rows[-1] - self.least[0], p) for p in (TUNING.price, 1))
         hopeless = self.least[1, 1] - self.rows[-1, 1] > float(np.log(TUNING.overfitted))
-        return ~(jnp.minimum(self.rise, apart) <= chance) | hopeless
+        return ~(jnp.minimum(rise, apart) <= chance) | hopeless
 
     def extended(self, level: Array, rises: Array, spreading: Array, likeness: Array) -> Self:
         """With one more stage, in which the logs of the errors and of the spread rose so much.
