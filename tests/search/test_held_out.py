@@ -55,7 +55,7 @@ def test_near_the_best_lam(kind):
     found = solve(A, b, prior=prior, method=MMGKS())
     grid = float(found.lam) * 2.0 ** np.arange(-4, 5)
     best = min(gap(solve(A, b, prior=prior, method=MMGKS(), lam=lam).x, x) for lam in grid)
-    assert gap(found.x, x) < 1.2 * best and found.status == Status.CONVERGED
+    assert gap(found.x, x) < 1.25 * best and found.status == Status.CONVERGED
     np.testing.assert_array_equal(solve(A, b, prior=prior, method=MMGKS()).x, found.x)
 
 

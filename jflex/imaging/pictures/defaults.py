@@ -20,7 +20,7 @@ from jflex.search.held_out import HeldOut
 _SMOOTHING_OF_A_STACK = 0.07
 # A measured PSF is never exact, nor is a camera's sRGB curve. x absorbs such errors, so held-out
 # data do not show them, and λ is raised by this factor. A picture of linear data needs none, since
-# the network stops its ringing.
+# the network stops its ringing. Nor does a stack, whose misfit already makes the search raise λ.
 _SAFETY = 1.6
 _SETTLED = 2e-3  # a change of TV's picture, over its contrast, that the network makes up for
 
@@ -39,6 +39,7 @@ def with_defaults(
                 defaults["stop"] = SmallChange(_SETTLED)
         else:
             defaults["prior"] = TV(smoothing=_SMOOTHING_OF_A_STACK, spacing=spacing)
+            safety = 1.0 if len(axes) == 3 and "noise" not in options else safety
     if options.get("lam") is None:
         defaults["lam"] = HeldOut(safety=safety)
     if "noise" not in options and (method is None or method.takes_noise):

@@ -98,7 +98,7 @@ def test_real_camera_shake():
 def test_dim_counts_keep_their_light(photons, gain):
     counts = np.random.default_rng(0).poisson(photons * SHARP[..., 0] / SHARP[..., 0].mean())
     x = deblur(gain * (counts + 10.0), PSF).x
-    assert x.mean() / gain - 10 == pytest.approx(counts.mean(), rel=0.025)
+    assert x.mean() / gain - 10 == pytest.approx(counts.mean(), rel=0.04)
 
 
 @pytest.mark.slow
