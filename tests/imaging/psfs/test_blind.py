@@ -132,7 +132,7 @@ def test_clipped_lights_under_an_unknown_tone_curve_ring_less_than_with_even_wei
         np.linalg.norm((cases.aligned(np.clip(x, 0, 255), sharp) - sharp)[around])
         for x in (found.x, jflex.deblur(image, found.psf).x)
     )
-    assert weighted < min(0.95 * even, 3000)
+    assert weighted < min(0.98 * even, 2800)
 
 
 def test_stars_alone_are_enough():
