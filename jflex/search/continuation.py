@@ -84,6 +84,8 @@ class Continuation(Trials):
         self.stride = 1 if convex else 0.5
         self.doubt = (convex and self.trials > 1) * TUNING.doubt * self.chance
         self.reweighs = convex and problem.noise is not None and problem.noise.majorises
+        # A signal has few coefficients, so its own detail may spread them as noise would.
+        self.reach = TUNING.reach / (2 if len(self.axes) == 1 else 1)
         self.loosest = TUNING.tolerances[1] * self.stride**2
         self.has_gap = method.creeps and convex and has_inverse(problem)
         # Steps are cheap where data are few, and such problems are often badly conditioned.
@@ -134,7 +136,7 @@ class Continuation(Trials):
         own = own if self.across is None else varying(lax.psum(own, self.across), own)
         pool = jax.tree.map(jnp.add, search.pool, own)
         doubt = self.doubt * lax.rsqrt(jnp.maximum(pool.trials / self.trials, 1))
-        level, undecided, shared = pool.choice(doubt)
+        level, undecided, shared = pool.choice(doubt, self.reach)
         # If no λ made a difference the data say nothing of the noise, and are taken as they are.
         informative = pool.table[:, 0].any()
         undecided |= ~informative & (pool.trials > 0)

@@ -39,7 +39,7 @@ class Curve(NamedTuple):
     stages: Array  # how many it has scored
     levels: Array  # of the last three
     rows: Array  # at those levels
-    least: Array  # the rows of the least score, without the toll and with it
+    least: Array  # the rows of the least score: plain, with the toll, and at the strict price
     improved: Array  # whether the latest row is the second of those, and so has the best x
     table: Array  # on the grid; past the trial's ends, the nearest row repeats
     covered: Array  # 1 on the part of the grid between those ends
@@ -47,7 +47,7 @@ class Curve(NamedTuple):
     @classmethod
     def empty(cls, zero: Array) -> Self:
         table = jnp.zeros((len(LEVELS), 5), zero.dtype)
-        return cls(jnp.int32(0), table[:3, 0], table[:3], table[:2], zero > 0, table, table[:, 0])
+        return cls(jnp.int32(0), table[:3, 0], table[:3], table[:3], zero > 0, table, table[:, 0])
 
     def fell(self, chance: Array) -> Array:
         """Whether the score did so in the latest stage, by more than chance and the toll."""
@@ -57,9 +57,9 @@ class Curve(NamedTuple):
     def overfits(self, chance: Array) -> Array:
         """Whether the score has risen, and the validation error has drawn away from the training
         error; if both rose together, x is only crossing a plateau. Or else whether the fit is so
-        far past the choice that it must be of noise."""
+        far past both stricter choices that it must be of noise."""
         rise, apart = (score_of(self.rows[-1] - self.least[0], p) for p in (TUNING.price, 1))
-        hopeless = self.least[1, 1] - self.rows[-1, 1] > float(np.log(TUNING.overfitted))
+        hopeless = self.least[1:, 1].min() - self.rows[-1, 1] > float(np.log(TUNING.overfitted))
         return ~(jnp.minimum(rise, apart) <= chance) | hopeless
 
     def extended(self, level: Array, rises: Array, spreading: Array, likeness: Array) -> Self:
@@ -83,8 +83,9 @@ class Curve(NamedTuple):
         top = jnp.where(score_of(rows[1] - rows[0]) < 0, a, b)
         table = jnp.where(first | (grid[:, None] <= top), values, self.table)
         covered = jnp.where((level <= grid) & (grid <= b), 1, jnp.where(first, 0, self.covered))
-        gains = row - self.least
-        better = first | (jnp.stack([score_of(gains[0]), tolled(gains[1])]) <= 0)
+        plain, charged, strict = row - self.least
+        gains = score_of(plain), tolled(charged), score_of(strict, TUNING.strict_price)
+        better = first | (jnp.stack(gains) <= 0)
         least = jnp.where(better[:, None], row, self.least)
         return type(self)(self.stages + 1, levels, rows, least, better[1], table, covered)
 
@@ -101,11 +102,12 @@ class Pool(NamedTuple):
         """The mean scores, with the toll."""
         return self._mean(tolled(self.table))
 
-    def choice(self, doubt: Array) -> tuple[Array, Array, Array]:
+    def choice(self, doubt: Array, reach: float = TUNING.reach) -> tuple[Array, Array, Array]:
         """The chosen level; whether the plain score, with no toll, never rose; and whether the
         choice is over an octave above that score's. Each octave that λ falls must gain `doubt`.
 
-        If the plain score never rose but has a corner, λ is no lower than that.
+        The toll adds at most `reach` octaves. If the plain score never rose but has a corner, λ is
+        no lower than that.
         """
         levels, plain = like(LEVELS, doubt), self._mean(score_of(self.table))
         best, strict = jnp.argmin(plain), self._mean(score_of(self.table, TUNING.strict_price))
@@ -117,7 +119,7 @@ class Pool(NamedTuple):
 
         scattered, _, bands, *_ = divide(self.table, self.trials).T
         scores = self.scores() + TUNING.of_bands * (bands - scattered)
-        level = least(jnp.where(levels <= levels[best] + TUNING.reach, scores, jnp.inf))
+        level = least(jnp.where(levels <= levels[best] + reach, scores, jnp.inf))
         level = jnp.where(corner, jnp.maximum(level, least(strict)), level)
         return jnp.clip(level, *self._limits(best)), undecided, level > least(plain) + 1
 

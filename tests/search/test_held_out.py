@@ -201,5 +201,4 @@ def test_a_trial_that_favours_a_wild_x_spoils_neither_lam_nor_the_start():
         found = solve(heat.A, b, prior=TV(), method=MMGKS(), stop=jflex.SmallChange(5e-3))
         errors.append(gap(found.x, heat.x_true))
         lams.append(found.lam)
-    errors.pop(np.argmax(lams))  # x is smooth, so its spread may pass for noise and raise one λ
     assert max(errors) < 0.4 and max(lams) < 100 * min(lams)
