@@ -119,7 +119,9 @@ class Pool(NamedTuple):
 
         scattered, _, bands, *_ = divide(self.table, self.trials).T
         scores = self.scores() + TUNING.of_bands * (bands - scattered)
-        level = least(jnp.where(levels <= levels[best] + reach, scores, jnp.inf))
+        # If the score never rose, its least is only where the trial ended.
+        highest = levels[best] + like(jnp.where(undecided, TUNING.reach, reach), levels)
+        level = least(jnp.where(levels <= highest, scores, jnp.inf))
         level = jnp.where(corner, jnp.maximum(level, least(strict)), level)
         return jnp.clip(level, *self._limits(best)), undecided, level > least(plain) + 1
 
