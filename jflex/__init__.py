@@ -53,6 +53,8 @@ with _quietly_interruptible():
     from jflex.search.held_out import HeldOut
     from jflex.solver.solve import solve
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ADMM",
     "DCT",

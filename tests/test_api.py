@@ -77,8 +77,8 @@ def public_api():
 
 def command_flags():
     (commands,) = (action.choices for action in parser()._actions if action.dest == "command")
-    for name, command in commands.items():
-        for action in command._actions:
+    for name, command in {"": parser(), **commands}.items():
+        for action in (action for action in command._actions if action.dest != "command"):
             value = "" if action.nargs == 0 else action.metavar or action.dest.upper()
             yield " ".join(filter(None, ("jflex", name, ", ".join(action.option_strings), value)))
 

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from jflex import __version__
+
 _MEDIA = "air", "water", "silicone", "glycerol", "oil"
 _LARGEST_PIXEL = 20  # micrometres: a larger number is taken for nanometres
 
@@ -36,6 +38,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "jflex", description="Make a blurred picture or stack sharper.", allow_abbrev=False
     )
+    top.add_argument("--version", action="version", version=f"jflex {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
     deblur = _command(commands, "deblur", "Write a sharper copy of each file.", "NAME_sharp")

@@ -133,7 +133,7 @@ def _with_psf(
     automatic = not srgb and options.get("prior") is None and options.get("lam") is None
 
     def solved(image: Array, options: dict[str, Any]) -> Solution:
-        options = with_defaults(options, image.shape, axes, spacing, srgb)
+        options = with_defaults(options, image, axes, spacing, srgb)
         frame = _frame_of(image, kept, options)
         plan = Plan(
             *(axes, boundary, tile, options, obstacle_to_reshaping(frame, axes, boundary, options)),

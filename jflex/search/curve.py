@@ -106,8 +106,8 @@ class Pool(NamedTuple):
         """The chosen level; whether the plain score, with no toll, never rose; and whether the
         choice is over an octave above that score's. Each octave that λ falls must gain `doubt`.
 
-        The toll adds at most `reach` octaves. If the plain score never rose but has a corner, λ is
-        no lower than that.
+        The toll adds at most `reach` octaves. If the plain score never rose, it has the full
+        `TUNING.reach`, and λ is no lower than the score's corner, if it has one.
         """
         levels, plain = like(LEVELS, doubt), self._mean(score_of(self.table))
         best, strict = jnp.argmin(plain), self._mean(score_of(self.table, TUNING.strict_price))

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jflex.core.inputs import Shape, as_numbers
+from jflex.core.inputs import Shape, as_numbers, numpy_for
+from jflex.imaging.pictures.blocks import blockiness
 from jflex.imaging.pictures.prior import Edges
 from jflex.noise.outliers import Outliers
 from jflex.priors.base import Prior
@@ -22,18 +23,19 @@ _SMOOTHING_OF_A_STACK = 0.07
 # data do not show them, and λ is raised by this factor. A picture of linear data needs none, since
 # the network stops its ringing. Nor does a stack, whose misfit already makes the search raise λ.
 _SAFETY = 1.6
+_MOST_FOR_BLOCKS = 2.5  # a JPEG's factor is its blockiness, up to this
 _SETTLED = 2e-3  # a change of TV's picture, over its contrast, that the network makes up for
 
 
 def with_defaults(
-    options: dict[str, Any], shape: Shape, axes: Shape, spacing: Any, srgb: bool
+    options: dict[str, Any], image: Array, axes: Shape, spacing: Any, srgb: bool
 ) -> dict[str, Any]:
     """The keywords of `solve`, for an image that is blurred along these axes."""
     defaults: dict[str, Any] = {}
     method, safety = options.get("method"), _SAFETY
     spacing = _relative(spacing, axes, options)
     if options.get("prior") is None:
-        if len(axes) == 2 and min(shape[axis] for axis in axes) > 1:
+        if len(axes) == 2 and min(image.shape[axis] for axis in axes) > 1:
             defaults["prior"], safety = Edges(Gradient(spacing=spacing)), _SAFETY if srgb else 1.0
             if not {"method", "stop"} & set(options) and _is_a_number(options.get("lam")):
                 defaults["stop"] = SmallChange(_SETTLED)
@@ -41,10 +43,18 @@ def with_defaults(
             defaults["prior"] = TV(smoothing=_SMOOTHING_OF_A_STACK, spacing=spacing)
             safety = 1.0 if len(axes) == 3 and "noise" not in options else safety
     if options.get("lam") is None:
-        defaults["lam"] = HeldOut(safety=safety)
+        defaults["lam"] = HeldOut(safety=_raised_for_blocks(safety, image, axes))
     if "noise" not in options and (method is None or method.takes_noise):
         defaults["noise"] = Outliers()
     return options | defaults
+
+
+def _raised_for_blocks(safety: float, image: Array, axes: Shape) -> Array | float:
+    if len(axes) != 2:
+        return safety
+    xp = numpy_for(image)
+    # In halves, so that a small change of the image leaves it alone, and chance does not raise it.
+    return xp.clip(xp.round(2 * blockiness(image, axes)) / 2, safety, _MOST_FOR_BLOCKS)
 
 
 def _relative(spacing: Any, axes: Shape, options: dict[str, Any]) -> Array | None:
