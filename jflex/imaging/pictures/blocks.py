@@ -21,7 +21,8 @@ def blockiness(image: Array, axes: Shape) -> Array:
         lines = xp.moveaxis(xp.asarray(image), (axis, other), (0, 1))
         lines = lines[:, :: image.shape[other] // _LINES + 1]
         # Third differences leave little of a blurred scene, and their roots little of a hot pixel.
-        detail = xp.sqrt(abs(xp.diff(xp.where(xp.isfinite(lines), lines, 0), 3, axis=0)))
+        detail = xp.diff(xp.where(xp.isfinite(lines), lines, xp.nan), 3, axis=0)
+        detail = xp.sqrt(abs(xp.nan_to_num(detail)))
         blocks = len(detail) // _BLOCK
         sizes = detail[: blocks * _BLOCK].reshape(blocks, _BLOCK, detail[:1].size).sum((0, 2))
         usual = xp.median(sizes)
