@@ -36,7 +36,6 @@ nav:
   - index.md
   - Everyone:
       - quickstart.md
-      - terms.md
       - sparse.md
       - choosing.md
       - automatic.md

@@ -1,40 +1,34 @@
-"""The error of each prior and method on the standard problems, in float32.
+"""The error of each prior and method on the standard problems, in float32."""
 
-python benchmarks/accuracy.py
-"""
+from typing import Any
 
-from collections.abc import Iterator
-
-import numpy as np
-from common import Standard, standard_problems, table
+from common import Standard, error_of, standard_problems, table
 
 import jflex
 
 
-def cells(problem: Standard) -> Iterator[tuple[str, str]]:
-    E = problem.example
+def errors() -> str:
+    standard, flsqr, mmgks = standard_problems(), jflex.FLSQR(), jflex.MMGKS()
 
-    def run(prior: jflex.Prior, method: jflex.Method, known: bool = True, **options: object) -> str:
-        lam = jflex.Discrepancy(
-            E.noise_norm, safety=1.0 if isinstance(method, jflex.MMGKS) else 1.01
-        )
-        options = {"lam": lam if known else None, "max_steps": 200} | options
-        solution = jflex.solve(E.A, E.b, prior=prior, method=method, x_true=E.x_true, **options)
-        return f"{np.asarray(solution.history.error)[-1]:.3f} @{solution.steps}"
+    def row(label: str, method: jflex.Method, prior: Any, known: bool) -> tuple[str, ...]:
+        def cell(problem: Standard) -> str:
+            E, own = problem.example, prior
+            if not isinstance(prior, jflex.Prior):
+                own = jflex.Lp(prior, transform=problem.prior.transform)
+            rule = jflex.Discrepancy(E.noise_norm, safety=1.0 if method is mmgks else 1.01)
+            options = {"prior": own, "method": method, "lam": rule if known else None}
+            return f"{error_of(jflex.solve(E.A, E.b, max_steps=200, **options).x, E.x_true):.3f}"
 
-    yield "ℓ2 | `FLSQR` | known", run(jflex.Lp(2, transform=problem.prior.transform), jflex.FLSQR())
-    yield "ℓ1 | `FLSQR` | known", run(problem.prior, jflex.FLSQR())
-    yield "ℓ1 | `FLSQR` | unknown", run(problem.prior, jflex.FLSQR(), False)
-    yield "ℓ1 | `MMGKS` | known", run(problem.prior, jflex.MMGKS())
-    yield "`TV()` | `MMGKS` | known", run(jflex.TV(), jflex.MMGKS())
-    yield "`TV()` | `MMGKS` | unknown", run(jflex.TV(), jflex.MMGKS(), False)
-    yield "`TV()`, x ≥ 0 | `MMGKS` | known", run(jflex.TV(), jflex.MMGKS(), bounds=(0, None))
-    yield "`TV(0.5)` | `MMGKS` | known", run(jflex.TV(0.5), jflex.MMGKS())
-    yield "`TV(0.5)`, x ≥ 0 | `MMGKS` | known", run(jflex.TV(0.5), jflex.MMGKS(), bounds=(0, None))
+        names = type(method).__name__, "Discrepancy" if known else None
+        return label, *(f"`{name}`" for name in names), *map(cell, standard)
 
-
-if __name__ == "__main__":
-    standard = standard_problems()
-    columns = [dict(cells(problem)) for problem in standard]
-    rows = ((label, *(column[label] for column in columns)) for label in columns[0])
-    table(("prior", "method", "noise", *(problem.name for problem in standard)), rows)
+    choices = (
+        ("ℓ2", flsqr, 2, True),
+        ("ℓ1", flsqr, 1, True),
+        ("ℓ1", mmgks, 1, True),
+        ("`TV()`", mmgks, jflex.TV(), True),
+        ("`TV()`", mmgks, jflex.TV(), False),
+        ("`TV(0.5)`", mmgks, jflex.TV(0.5), True),
+    )
+    header = "prior", "method", "λ", *(problem.name for problem in standard)
+    return table(header, (row(*choice) for choice in choices))

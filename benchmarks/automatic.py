@@ -1,28 +1,29 @@
 """How `lam=None` compares with the best λ, which is found with the truth.
 
-python benchmarks/automatic.py [errors] [cost] [--seed 1] [--kinds Blur CT] [--keep FOLDER]
+python benchmarks/automatic.py [--seed 1] [--kinds Blur CT] [--keep FOLDER]
 
 Most of the time goes on finding the best λ. `--keep` stores its errors for later runs on that seed.
 """
 
 import argparse
 import json
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from automatic_set import KINDS, Trial, trials
-from common import error_of, race, table
+from common import error_of, table
 
 import jflex
-from jflex import problems
+
+SEED = 4852  # the manual's, which played no part in tuning
 
 
 class Result(NamedTuple):
     ratio: float  # of the error to the best
-    name: str
     warned: bool  # by any status but CONVERGED
 
 
@@ -64,20 +65,21 @@ def judged(seed: int, kind: str, keep: Path | None) -> Iterator[Result]:
     for trial, best in zip(trials(seed, kind), least, strict=True):
         solution = jflex.solve(trial.A, trial.b, **trial.options)
         error = error_of(trial.A.region_of_interest(solution.x), trial.x)
-        yield Result(error / best, trial.name, int(solution.status) != jflex.Status.CONVERGED)
+        if error > 1.25 * best:
+            print(f"{error / best:.2f}: {trial.name}", file=sys.stderr)
+        yield Result(error / best, int(solution.status) != jflex.Status.CONVERGED)
 
 
-def errors(seed: int, kinds: list[str], keep: Path | None) -> None:
+def errors(seed: int = SEED, kinds: Iterable[str] = KINDS, keep: Path | None = None) -> str:
     def row(kind: str, found: list[Result]) -> tuple[object, ...]:
-        ratios, warned = np.array([(result.ratio, result.warned) for result in found]).T
+        ratios, warned = np.array(found).T
         counts = np.sum([ratios <= 1.25, warned > 0, ~(ratios <= 2) & (warned == 0)], axis=1)
-        worst = max(found)
         return (
             kind,
             len(found),
             f"{np.median(ratios):.2f}",
             *counts,
-            f"{worst.ratio:.2f}: {worst.name}",
+            f"{max(ratios):.2f}",
         )
 
     def rows() -> Iterator[tuple[object, ...]]:
@@ -88,37 +90,14 @@ def errors(seed: int, kinds: list[str], keep: Path | None) -> None:
             jax.clear_caches()
         yield row("**All**", every)
 
-    table(
+    return table(
         ("kind", "problems", "median", "within 1.25", "warned", "over 2, unwarned", "worst"), rows()
     )
 
 
-def cost() -> None:
-    def row(name: str, example: problems.Example, options: dict) -> tuple[str, ...]:
-        def run(lam: jax.Array | None) -> jflex.Solution:
-            return jflex.solve(example.A, example.b, lam=lam, **options)
-
-        lam = run(None).lam
-        automatic, handed = race(lambda: run(None), lambda: run(lam), rounds=3)
-        return name, f"{automatic:.2f} s", f"{handed:.2f} s", f"{automatic / handed:.1f}"
-
-    haar = {"prior": jflex.Lp(1, transform=jflex.Wavelet()), "method": jflex.FLSQR()}
-    rows = (
-        row(f"{name}, {label}", example, options)
-        for name, example in (("Photograph", problems.photograph()), ("CT", problems.tomography()))
-        for label, options in (("`TV()`", {"prior": jflex.TV()}), ("FLSQR on Haar", haar))
-    )
-    table(("problem", "`lam=None`", "handed that λ", "ratio"), rows)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("sections", nargs="*", default=["errors", "cost"])
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=SEED)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--keep", type=Path)
-    arguments = parser.parse_args()
-    if "errors" in arguments.sections:
-        errors(arguments.seed, arguments.kinds, arguments.keep)
-    if "cost" in arguments.sections:
-        cost()
+    errors(**vars(parser.parse_args()))

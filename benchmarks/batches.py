@@ -1,24 +1,14 @@
-"""Batches and their gradients beside a loop, on whichever device JAX finds.
-
-    python benchmarks/batches.py [job ...]
-
-Set JAX_PLATFORMS=cpu to leave a GPU out. Run nothing else meanwhile.
-"""
+"""Batches and their gradients beside a loop."""
 
 import functools
-import os
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-
-import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import race, seconds, table
+from common import clock, race, table
+from sparse import right_hand_sides
 
 import jflex
 from jflex import problems
@@ -33,31 +23,24 @@ class Job(NamedTuple):
     parameters: Any = None
 
 
-def vectors() -> tuple[np.ndarray, np.ndarray]:
-    """A matrix, and data for shuffles of a sparse x, each with its own noise."""
-    (A, b, x), rng = cases.sparse("sensing"), np.random.default_rng(1)
-    clean = np.stack([A @ rng.permutation(x) for _ in range(BATCH)])
-    return A, (clean + np.std(b - A @ x) * rng.standard_normal(clean.shape)).astype("f4")
-
-
 def noisy(example: problems.Example) -> np.ndarray:
     clean = example.A(example.x_true)
     return np.stack([problems.add_noise(clean, 0.01, seed=seed)[0] for seed in range(BATCH)])
 
 
 def sparse() -> Job:
-    A, data = vectors()
+    A, data = right_hand_sides("sensing")
     return Job("A sparse vector, nothing given", lambda b: jflex.solve(A, b).x, data)
 
 
 def through_w(gradient: str) -> Job:
-    A, data = vectors()
+    A, data = right_hand_sides("sensing")
     options = {"method": jflex.FLSQR(hybrid="W"), "gradient": gradient}
 
     def loss(lam: float, b: jax.Array) -> jax.Array:
         return abs(jflex.solve(A, b, lam=lam, **options).x).sum()
 
-    return Job(f'The {gradient} gradient of "W" in λ, for that vector', loss, data, 0.02)
+    return Job(f'Its {gradient} gradient in λ, through "W"', loss, data, 0.02)
 
 
 def hybrid() -> Job:
@@ -89,14 +72,6 @@ def network() -> Job:
     return Job(name, loss, noisy(E), jflex.Denoiser.pretrained(passes=6))
 
 
-JOBS: dict[str, Callable[[], Job]] = {
-    "sparse": sparse,
-    "unrolled": functools.partial(through_w, "unrolled"),
-    "implicit": functools.partial(through_w, "implicit"),
-    **{job.__name__: job for job in (hybrid, blur, scan, network)},
-}
-
-
 def row(name: str, one: Callable[..., Any], items: np.ndarray, parameters: Any) -> tuple[str, ...]:
     batch, few = jnp.asarray(items), [*map(jnp.asarray, items[:LOOPED])]
     if parameters is None:
@@ -104,17 +79,24 @@ def row(name: str, one: Callable[..., Any], items: np.ndarray, parameters: Any) 
     else:  # as in training, a batch has one loss
         losses = one, lambda parameters, data: jax.vmap(one, (None, 0))(parameters, data).sum()
         alone, mapped = (functools.partial(jax.jit(jax.grad(f)), parameters) for f in losses)
-    together = functools.partial(mapped, batch)
-    first = seconds(together)
-    own, looped = race(together, lambda: [*map(alone, few)], rounds=3)
+    own, looped = race(lambda: mapped(batch), lambda: [*map(alone, few)], rounds=3)
     own, looped = own / BATCH, looped / LOOPED
-    times = (f"{1e3 * time:.3g} ms" for time in (looped, own))
-    return name, *times, f"{looped / own:.2g}", f"{first:.0f} s"
+    return name, clock(looped), clock(own), f"{looped / own:.2g}"
 
 
-if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(JOBS):
-        sys.exit(f"Unknown jobs {sorted(unknown)}. Choose from {list(JOBS)}.")
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+def _timed() -> str:
+    gradients = map(through_w, ("unrolled", "implicit"))
+    jobs = sparse(), *gradients, hybrid(), blur(), scan(), network()
     header = "time for each item", "in a loop", f"in a `vmap` of {BATCH}", "times as fast"
-    table((*header, "first call"), (row(*JOBS[job]()) for job in sys.argv[1:] or JOBS))
+    return table(header, (row(*job) for job in jobs))
+
+
+def on_a_cpu() -> str:
+    jax.config.update("jax_platforms", "cpu")
+    return _timed()
+
+
+def on_a_gpu() -> str:
+    if jax.default_backend() != "gpu":
+        raise SystemExit("JAX finds no GPU.")
+    return _timed()

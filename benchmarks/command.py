@@ -1,7 +1,4 @@
-"""What the command costs: with an empty cache and a full one, and on a longer time series.
-
-python benchmarks/command.py
-"""
+"""What the command costs: with an empty cache and a full one, and on a longer time series."""
 
 import os
 import subprocess
@@ -35,10 +32,10 @@ def run(folder: Path, frames: int, shape: tuple[int, int]) -> tuple[str, int, st
     return f"{frames} of {shape[1]} × {shape[0]}", compiled, f"{seconds:.1f} s", f"{peak:.2f} GB"
 
 
-if __name__ == "__main__":
+def cost() -> str:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         np.save(folder / "psf.npy", PSF)
-        runs = (1, (480, 500)), (1, (460, 490)), (10, (480, 500)), (100, (480, 500))
+        runs = (1, (480, 500)), (1, (460, 490)), (100, (480, 500))
         rows = (run(folder, *one) for one in runs)
-        table(("frames", "programs compiled", "time", "memory"), rows)
+        return table(("frames", "programs compiled", "time", "memory"), rows)

@@ -1,11 +1,12 @@
-"""The three standard problems, Richardson-Lucy, a stopwatch and a table printer."""
+"""The three standard problems, Richardson-Lucy, a stopwatch, and what a table needs."""
 
+import itertools
 import os
 import time
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import cpuinfo
 import jax
 import numpy as np
 from skimage.restoration import richardson_lucy
@@ -22,12 +23,6 @@ class Standard(NamedTuple):
     @property
     def prior(self) -> jflex.Lp:
         return jflex.Lp(1, transform=jflex.Wavelet(levels=self.levels) if self.levels else None)
-
-
-def data_file(name: str) -> Path | None:
-    """A third-party file in the folder that JFLEX_DATA names, if it is there."""
-    path = Path(os.environ.get("JFLEX_DATA", "")) / name
-    return path if path.exists() else None
 
 
 def standard_problems() -> list[Standard]:
@@ -67,9 +62,20 @@ def race(*runs: Callable[[], Any], rounds: int = 5) -> list[float]:
     return np.median(np.reshape(times, (-1, len(runs)))[1:], axis=0).tolist()
 
 
-def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Print Markdown, a row at a time."""
-    header = list(header)
-    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+def clock(time: float) -> str:
+    return f"{1e3 * time:.3g} ms" if time < 1 else f"{time:.3g} s"
+
+
+def table(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+    """In Markdown. It is also printed, a row at a time."""
+    lines = []
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        lines.append(f"| {' | '.join(map(str, row))} |".replace(" --- ", "---"))
+        print(lines[-1], flush=True)
+    return "\n".join(lines)
+
+
+def hardware() -> str:
+    processor = f"{os.cpu_count()} cores of {cpuinfo.get_cpu_info()['brand_raw']}"
+    device = processor if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
+    return f"{device}, JAX {jax.__version__}"

@@ -1,23 +1,18 @@
-"""Other people's data: where each file comes from, whom to credit, and how it is prepared.
+"""Other people's data: where each file comes from, whom to credit, and what it must hold.
 
 The checksums are those of the copies that the manual's figures used. `fetch_data.py` does the rest.
 """
 
+import functools
 import hashlib
-import io
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import imagecodecs
+import data_recipes as recipes
 import numpy as np
-import scipy.io
-import tifffile
-from PIL import Image
-from scipy import ndimage, signal
+from data_recipes import Arrays
 
-Arrays = dict[str, np.ndarray]
 Fingerprints = dict[str, tuple[float, ...]]
 
 
@@ -36,15 +31,6 @@ class Source(NamedTuple):
     pictures: tuple[str, ...] = ()  # a folder's PNG files, less their ending
 
 
-def digest(arrays: Arrays) -> str:
-    """The SHA-256 of names, types, shapes and values, however they are stored or compressed."""
-    total = hashlib.sha256()
-    for name, array in sorted(arrays.items()):
-        total.update(f"{name} {array.dtype.name} {array.shape}\n".encode())
-        total.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
-    return total.hexdigest()
-
-
 def fingerprint(array: np.ndarray) -> tuple[float, ...]:
     """The norm, then six sums with fixed random signs.
 
@@ -56,160 +42,14 @@ def fingerprint(array: np.ndarray) -> tuple[float, ...]:
     return float(np.linalg.norm(values)), *(float(row @ values) for row in signs)
 
 
-def pixels(path: Path, mode: str = "L") -> np.ndarray:
-    with Image.open(path) as image:
-        return np.asarray(image.convert(mode))
-
-
-# The (rows, columns) by which a scene's sharp exposure is rolled to fit each of its 8 photographs.
-SHIFTS = {
-    1: ((0, 1), (0, -3), (1, -1), (-1, 3), (0, 0), (-4, 5), (-2, 3), (-2, 2)),
-    2: ((1, -1), (1, -5), (2, -3), (-2, 1), (0, -2), (-2, 3), (-3, 2), (-2, 2)),
-}
-LEVIN = (
-    *(f"gt/im{scene}.png" for scene in SHIFTS),
-    *(f"gt/kernel{k}.png" for k in range(1, 9)),
-    *(f"im{scene}_kernel{k}_img.png" for scene in SHIFTS for k in range(1, 9)),
-)
-
-
-def shake(*paths: Path) -> Arrays:
-    files, arrays = dict(zip(LEVIN, map(pixels, paths), strict=True)), {}
-    for scene, shifts in SHIFTS.items():
-        for k, shift in enumerate(shifts, 1):
-            psf = np.rot90(files[f"gt/kernel{k}.png"], 0 if k in (4, 8) else 2)
-            arrays[f"{scene}_{k}/sharp"] = np.roll(files[f"gt/im{scene}.png"], shift, (0, 1))
-            arrays[f"{scene}_{k}/blurred"] = files[f"im{scene}_kernel{k}_img.png"]
-            arrays[f"{scene}_{k}/psf"] = (psf / psf.sum()).astype("f4")
-    return arrays
-
-
-def set12(*paths: Path) -> Arrays:
-    return {f"{i:02}": pixels(path) for i, path in enumerate(paths, 1)}
-
-
-PHOTOGRAPHS = (
-    *("baby", "bulb", "city", "dog", "flowers", "girl", "grass", "guitar", "haze", "mies", "night"),
-    *("nyc", "path", "pixel", "prudential", "rain", "reflect", "sand", "sumac", "sunset", "waves"),
-)
-
-
-def photographs(*paths: Path) -> Arrays:
-    decoded = (imagecodecs.jpegxl_decode(path.read_bytes())[..., :3] for path in paths)
-    return dict(zip(PHOTOGRAPHS, decoded, strict=True))
-
-
-# Köhler's roof was taken with 12 shakes, and these have a published PSF of 41². It is not recorded
-# which of them the figures used, so the picture and the PSF are picked by their digests.
-ROOF_SHAKES = (1, 2, 5, 6, 7, 12)
-ROOF = {
-    "roof": "743a91218cbb9fef01ab0f4188a8f80be4bc037b7d7e282a833462034604a1a0",
-    "roof.psf": "185070727675e788ac32a9cb8971df467069c50cbd1b022bc13cf9210df2e0da",
-}
-
-
-def roof(*paths: Path) -> Arrays:
-    return {
-        "roof": picked("roof", [pixels(path, "RGB") for path in paths]),
-        "roof.psf": picked("roof.psf", [pixels(path) for path in paths]),
-    }
-
-
-def picked(name: str, candidates: list[np.ndarray]) -> np.ndarray:
-    for candidate in candidates:
-        if digest({name: candidate}) == ROOF[name]:
-            return candidate
-    raise ValueError(f"none of the {len(candidates)} downloads is {name}.png")
-
-
-def bead(stack: Path, psf: Path) -> Arrays:
-    return {"stack": tifffile.imread(stack).astype("f4"), "psf": tifffile.imread(psf).astype("f4")}
-
-
-def sky(path: Path) -> Arrays:
-    with np.load(path) as file:
-        return {name: file[name] for name in ("images", "psfs", "variance")}
-
-
-def helsinki(path: Path) -> Arrays:
-    arrays = {}
-    for name in "ta", "tb", "tc", "td", "solid_disc":
-        scan = zipped_matlab(path, f"htc2022_{name}_full.mat")["CtDataFull"]
-        solid = zipped_matlab(path, f"htc2022_{name}_full_recon_fbp_seg.mat")["reconFullFbpSeg"]
-        arrays[f"{name}/sinogram"] = scan["sinogram"].astype("f4")
-        arrays[f"{name}/solid"] = solid.astype(bool)
-        arrays["degrees"] = scan["parameters"]["angles"].astype(float)
-    return arrays
-
-
-def zipped_matlab(path: Path, name: str) -> dict:
-    """The variables of the .mat file of this name, in whichever of the archive's folders it is."""
-    with zipfile.ZipFile(path) as archive:
-        members = {Path(member).name: member for member in archive.namelist()}
-        return scipy.io.loadmat(io.BytesIO(archive.read(members[name])), simplify_cells=True)
-
-
-def brain(full: Path, undersampled: Path) -> Arrays:
-    # A .cfl file is bare complex64, with the first axis running fastest.
-    kspace = np.fromfile(full, "<c8").reshape((230, 180, 8), order="F").transpose(2, 0, 1)
-    kspace = kspace / np.abs(np.fft.ifft2(kspace, norm="ortho")).max()
-    mask = np.load(undersampled).any(axis=0)
-    mask = mask if mask.shape == kspace.shape[1:] else mask.T
-    return {"kspace": kspace, "coils": coil_maps(kspace), "mask": mask}
-
-
-def coil_maps(kspace: np.ndarray) -> np.ndarray:
-    from sigpy.mri.app import EspiritCalib  # slow to import, and only this file needs it
-
-    return EspiritCalib(kspace, calib_width=20, show_pbar=False).run()
-
-
-def walnut(path: Path) -> Arrays:
-    with np.load(path) as file:
-        # The last view repeats the first, and the angles run the other way than `ConeBeam`'s.
-        views, angles = file["sinogram"][:-1].astype("f4"), -file["angles"][:-1]
-    count, rows, columns = views.shape
-    views = views.reshape(count, rows // 2, 2, columns // 2, 2).mean((2, 4))
-    air = np.concatenate([views[..., :6], views[..., -6:]], axis=2)
-    views -= air.mean((1, 2), keepdims=True)
-    # The source is 553.74 mm from the detector, whose pixels are now 0.8 mm wide.
-    reference = fdk(views, angles, distance=553.74 / 0.8)
-    return {
-        "projections": views[::8].astype("f2"),
-        "angles": angles[::8],
-        "reference": reference.astype("f2"),
-    }
-
-
-def fdk(views: np.ndarray, angles: np.ndarray, distance: float) -> np.ndarray:
-    """Feldkamp, Davis and Kress's reconstruction from square views over a full turn.
-
-    A voxel is a pixel as seen at the axis, and `distance` is from there to the source, in voxels.
-    The result is zero outside a cylinder that every view sees whole.
-    """
-    n = views.shape[-1]
-    middle, lags = (n - 1) / 2, np.arange(1 - n, n)
-    t = np.arange(n) - middle
-    ramp = np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * np.maximum(abs(lags), 1)) ** 2)
-    cosines = distance / np.hypot(distance, np.hypot(t, t[:, None]))
-    z, y, x = np.meshgrid(t, -t, t, indexing="ij")
-    inside = (np.hypot(x, y) < n * 60 / 128) & (abs(z) < n * 52 / 128)
-    z, y, x, total = z[inside], y[inside], x[inside], np.zeros(inside.sum())
-    for view, cos, sin in zip(views, np.cos(angles), np.sin(angles), strict=True):
-        filtered = signal.fftconvolve(view * cosines, ramp[None], "same")
-        zoom = distance / (distance + y * cos - x * sin)
-        places = middle + zoom * z, middle + zoom * (x * cos + y * sin)
-        total += zoom**2 * ndimage.map_coordinates(filtered, places, order=1)
-    volume = np.zeros(inside.shape)
-    volume[inside] = total * np.pi / len(views)
-    return volume
-
-
 def github(repository: str, commit: str, *paths: str) -> tuple[str, ...]:
     return tuple(f"https://raw.githubusercontent.com/{repository}/{commit}/{p}" for p in paths)
 
 
 CC_BY = "CC BY 4.0, https://creativecommons.org/licenses/by/4.0/"
+W2S = "Plugins/Model_validation/N2V_Comparison/test_w2s_random_n2v_default"
+CLIC = Path(__file__).with_name("clic.txt").read_text(encoding="utf-8").split()
+CLIC_NAMES = tuple(Path(path).name[:12] for path in CLIC)
 
 SOURCES = (
     Source(
@@ -219,10 +59,10 @@ SOURCES = (
         github(
             "csdwren/SelfDeblur",
             "c2e505263a2e1818097f1ba33c1cf9e8e6b5f47d",
-            *(f"datasets/levin/{name}" for name in LEVIN),
+            *(f"datasets/levin/{name}" for name in recipes.LEVIN),
         ),
         "09e1f9b76670757389d6a82e0f0d991411208cf361adee6cc4768fd112a81a34",
-        shake,
+        recipes.shake,
         "PSFs sum to 1, and all but 4 and 8 are turned by 180°. Sharp exposures are moved to fit.",
     ),
     Source(
@@ -231,7 +71,7 @@ SOURCES = (
         "None stated",
         github("cszn/DnCNN", "master", *(f"testsets/Set12/{i:02}.png" for i in range(1, 13))),
         "009d71969d0fba169ffd9e0b703bb7ae9cf107234d9b8ac8ab4cea006856bace",
-        set12,
+        recipes.set12,
     ),
     Source(
         "photographs",
@@ -240,12 +80,12 @@ SOURCES = (
         github(
             "gianni-rosato/gb82-image-set",
             "77c1a688bed0222afd8c3712c401a38a5ee736b5",
-            *(f"jxl/{name}-lossless.jxl" for name in PHOTOGRAPHS),
+            *(f"jxl/{name}-lossless.jxl" for name in recipes.PHOTOGRAPHS),
         ),
         "e1227d1f295e28fd5ac2280e8363e68089cb3a0a02694c54faede360bff0815e",
-        photographs,
+        recipes.photographs,
         "21 of the pictures, stored as PNG.",
-        PHOTOGRAPHS,
+        recipes.PHOTOGRAPHS,
     ),
     Source(
         "handheld",
@@ -255,12 +95,12 @@ SOURCES = (
         github(
             "FWen/deblur-pmp",
             "07e65317d5aaf004711fe2341f13f925e00a87c3",
-            *(f"BlurryImages/Blurry4_{k}.png" for k in ROOF_SHAKES),
+            *(f"BlurryImages/Blurry4_{k}.png" for k in recipes.ROOF_SHAKES),
         )
         + github(
             "FWen/deblur-pmp",
             "1a14a7389bfabc3b7bb26dcbca5df3da5f37639c",
-            *(f"results_eccv12/tvmpr_4_{k}_kernel.png" for k in ROOF_SHAKES),
+            *(f"results_eccv12/tvmpr_4_{k}_kernel.png" for k in recipes.ROOF_SHAKES),
         )
         + github(
             "FWen/deblur-pmp",
@@ -268,9 +108,9 @@ SOURCES = (
             "results_samples/Blurry4_6_kernel.png",
         ),
         "9eab57ae76ffbee604f2fbcb73ce2d521ca8685dd720eade78e105f7c6440148",
-        roof,
+        recipes.roof,
         "One photograph and one PSF are kept.",
-        tuple(ROOF),
+        tuple(recipes.ROOF),
     ),
     Source(
         "nucleus.tif",
@@ -289,7 +129,7 @@ SOURCES = (
             *(f"python/flowdec/datasets/bead-25pct/{name}.tif" for name in ("data", "kernel")),
         ),
         "e69837d423f2ef31dcc41bb07ca025a0f19f4383df9d5644b24a6f9ff6709ade",
-        bead,
+        recipes.bead,
     ),
     Source(
         "sky.npz",
@@ -301,7 +141,7 @@ SOURCES = (
             "data/hsc_cosmos_35.npz",
         ),
         "b1af68a46365320cadaf6b6ca35cced37422963022a2faadc8b3a0457f694b5a",
-        sky,
+        recipes.sky,
         "Only the images, PSFs and variances are kept.",
     ),
     Source(
@@ -318,7 +158,7 @@ SOURCES = (
         CC_BY,
         ("https://zenodo.org/records/8041800/files/htc2022_teaching_data.zip",),
         "748cdc5d2ea1278f7e56f93781ac2466562e6ef281c271b30e55f36a159945a8",
-        helsinki,
+        recipes.helsinki,
         "Only the sinograms, as float32, their angles and the segmentations are kept.",
     ),
     Source(
@@ -341,7 +181,7 @@ SOURCES = (
             "coils": (171.12, 56.391, -3.8673, 39.649, -231.68, -48.145, -6.7465),
             "mask": (71.75, 36.0, 140.0, -74.0, 44.0, -60.0, -30.0),
         },
-        brain,
+        recipes.brain,
         "Scaled so that the brightest coil's image peaks at 1. SigPy's ESPIRiT adds coil maps.",
     ),
     Source(
@@ -359,8 +199,89 @@ SOURCES = (
             "angles": (19.372, -17.383, 15.289, -43.773, -21.153, -19.059, -23.248),
             "reference": (7.4171, 2.6393, -7.7252, -3.4053, -4.4837, 4.959, -12.397),
         },
-        walnut,
+        recipes.walnut,
         "Binned by 2, less the level of air. 30 views are kept, with a reconstruction from 240.",
+    ),
+    Source(
+        "seismic.npz",
+        "The Penobscot survey's crossline 1155, by way of seg/tutorials",
+        "CC BY-SA 3.0",
+        github(
+            "seg/tutorials",
+            "7ed8c094f00962263dfb0bebcfc6c36bf3981a74",
+            "1410_Phase/data/penobscot_xl1155.sgy",
+        ),
+        {
+            "traces": (541190.0, 566220.0, 157740.0, -491010.0, -1196600.0, 221200.0, -257630.0),
+        },
+        recipes.seismic,
+        "Traces 100 to 399 and samples 300 to 699 are kept.",
+    ),
+    Source(
+        "relaxation.npz",
+        "NMR of two sandstones, from the examples of aris-mav/NMRInversions.jl",
+        "MIT",
+        github(
+            "aris-mav/NMRInversions.jl",
+            "80e4108332173d302d238da3ba9efa54515fd0d7",
+            "example_data/geospec_txt/CPMG_bunter.txt",
+            "example_data/csv/IR_sandstone.csv",
+        ),
+        {
+            "bunter/times": (69.439, -50.338, 14.8, 44.5, 100.25, -221.0, -33.882),
+            "bunter/signal": (140640.0, 235860.0, 9055.8, 223760.0, 80804.0, 105980.0, -72507.0),
+            "sandstone/times": (0.76899, 0.55474, 0.16101, 0.91059, -1.3372, -1.1127, 0.04752),
+            "sandstone/signal": (620.65, 1265.5, 74.055, 51.766, -914.18, -380.31, 42.782),
+        },
+        recipes.relaxation,
+        "The decay is turned to be real, and every tenth echo is kept.",
+    ),
+    Source(
+        "fluorescence.npz",
+        "The W2S data set, by way of ND-HowardGroup/Instant-Image-Denoising",
+        "The repository is under GPL-3.0",
+        github(
+            "ND-HowardGroup/Instant-Image-Denoising",
+            "075717d8eac563390171afb651e1c6a836476ba0",
+            *(
+                f"{W2S}/image_{folder}/{kind}_{name}.tif"
+                for name, folder in recipes.FRAMES.items()
+                for kind in ("input_avg1", "target_avg400")
+            ),
+        ),
+        "00cbc5a569cf7183d9e11b4820450a2e04d9464ca2ed387bb959d8f6632fb83f",
+        recipes.fluorescence,
+        "The middles of five frames, and of their means, are kept.",
+    ),
+    Source(
+        "dncnn.npz",
+        "SCICO's DnCNN of six layers, from lanl/scico-data",
+        "BSD-3-Clause",
+        github("lanl/scico-data", "main", "flax/dncnn6N.mpk"),
+        {
+            "w0": (18.199, 23.328, -2.6868, 10.08, -15.726, -13.637, 32.616),
+            "w1": (27.169, -13.402, 37.242, 65.781, -56.512, 65.206, -24.864),
+            "b1": (8.3462, -0.82391, 0.4911, -4.2693, 14.063, -8.023, -5.3817),
+            "w2": (11.165, -13.949, 37.525, 10.254, -0.82152, 6.3543, 2.1072),
+            "b2": (12.763, 16.816, 0.29434, -5.0973, -16.571, -7.1638, 0.37005),
+            "w3": (13.092, 12.27, 2.5688, 27.58, 9.2153, 7.5624, 9.3335),
+            "b3": (11.995, 15.653, -7.3483, -19.436, 3.0619, 13.546, -12.422),
+            "w4": (1.2481, -0.58163, 0.4128, -0.46899, -0.66859, 2.0735, -1.4576),
+            "b4": (1.0415, -1.1659, -1.0682, 0.82122, -0.28833, -0.79825, 1.4645),
+            "w5": (3.7475, -0.60803, 4.101, 9.3936, 2.5293, -9.0592, 0.11778),
+        },
+        recipes.dncnn,
+        "Its batch norms are folded in.",
+    ),
+    Source(
+        "more-photographs",
+        "CLIC 2025, by way of imazen/codec-corpus",
+        "Unsplash License",
+        tuple(f"https://raw.githubusercontent.com/imazen/codec-corpus/{path}" for path in CLIC),
+        "ff8ceebde67c5d9988d9dbbff0391283758f151caab2c0e6f15f0909adb89234",
+        functools.partial(recipes.shrunk, CLIC_NAMES),
+        "34 of the photographs, shrunk to 896 pixels.",
+        CLIC_NAMES,
     ),
 )
 
@@ -368,7 +289,4 @@ SOURCES = (
 LEFT_OUT = {
     "satellite.npz": "IR Tools computes its speckle PSF in MATLAB, and no download is known",
     "handheld/tower.png and its PSF": "which sample it is, and any crop, is not recorded",
-    "fluorescence.npz": "docs/data.md says which frames it holds",
-    "seismic.npz": "docs/data.md says which part of seg/tutorials-2014 it holds",
-    "relaxation.npz": "docs/data.md says which examples of aris-mav/NMRInversions.jl it holds",
 }

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pooch
-from data_sources import LEFT_OUT, SOURCES, Arrays, Fingerprints, Source, digest, fingerprint
+from data_recipes import Arrays, digest
+from data_sources import LEFT_OUT, SOURCES, Fingerprints, Source, fingerprint
 from PIL import Image
 
 TOLERANCE = 0.01  # of a fingerprint, as a share of the array's norm
@@ -135,7 +136,7 @@ def main(arguments: Sequence[str] | None = None, sources: Sequence[Source] = SOU
         if source.name in (options.names or known):
             outcome = fetch(source, options.folder)
             matches.append(outcome.matches)
-            print(f"  {source.name:14}{outcome.text}", flush=True)
+            print(f"  {source.name:18}{outcome.text}", flush=True)
     write_credits(sources, options.folder)
     if not options.names:
         for name, reason in LEFT_OUT.items():

@@ -1,16 +1,21 @@
 """Make the manual's pictures, from simulated data.
 
-python benchmarks/gallery.py docs/gallery
+PYTHONPATH=tests python benchmarks/gallery.py docs/gallery
 """
 
 import sys
 from pathlib import Path
 
+import cases
+import matplotlib.pyplot as plt
 import numpy as np
 import sigpy.mri
+from common import error_of
+from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage, signal, special
 from skimage import data, transform
+from sparse import default, lasso_cv
 
 import jflex
 from jflex import problems
@@ -24,6 +29,11 @@ def photograph(rng: np.random.Generator) -> Pair:
     image = signal.convolve(scene, psf[..., None], "valid")[:SIDE, 10 : 10 + SIDE]
     image += 0.01 * rng.standard_normal(image.shape)
     return image, jflex.deblur(image, psf).x
+
+
+def camera(_: np.random.Generator) -> Pair:
+    example = problems.photograph()
+    return example.b, jflex.deblur(example.b, example.A.psf).x
 
 
 def blind(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -83,8 +93,23 @@ def mri(rng: np.random.Generator) -> Pair:
     return 2 * abs(A.adjoint(kspace)), 2 * abs(x)
 
 
+def sparse() -> Figure:
+    """The first of the draws that the manual's medians are of."""
+    A, b, x = cases.sparse("trace")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 2), sharey=True, layout="constrained")
+    for axes, name, way in (left, "jflex", default), (right, "LassoCV", lasso_cv):
+        found = np.asarray(way(A, b))
+        axes.plot(b, color="0.8", linewidth=0.8, label="data")
+        axes.plot(np.flatnonzero(x), x[x != 0], "ko", fillstyle="none", label="truth")
+        axes.plot(found, linewidth=1, label="found")
+        axes.set(title=f"{name}: error {error_of(found, x):.3f}", xticks=[], yticks=[])
+    figure.legend(*left.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure
+
+
 if __name__ == "__main__":
-    for make in (photograph, blind, bead, microscopy, ct, mri):
+    sparse().savefig(Path(sys.argv[1]) / "sparse.png", dpi=96)
+    for make in (photograph, camera, blind, bead, microscopy, ct, mri):
         pair = np.concatenate(make(np.random.default_rng(0)), axis=1).clip(0, 1)
         file = Path(sys.argv[1]) / f"{make.__name__}.jpg"
         Image.fromarray(np.uint8(255 * pair + 0.5)).save(file, quality=90)

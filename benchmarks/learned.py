@@ -1,20 +1,14 @@
-"""The two pretrained priors beside `TV`, on pictures and scans that they were not trained on.
-
-JFLEX_DATA=folder python benchmarks/learned.py [denoising] [blurs] [others]
-"""
+"""The two pretrained priors beside `TV`, on pictures and scans that they were not trained on."""
 
 import functools
-import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 import cases
 import numpy as np
 import scipy.optimize
-from common import data_file, error_of, seconds, table
+from common import error_of, seconds, table
+from helpers import data_file
 from skimage import data, transform
 
 import jflex
@@ -38,27 +32,29 @@ def denoised(truth: np.ndarray, sigma: float, seed: int) -> tuple[float, ...]:
     return psnr(prior=NETWORK), psnr(prior=EXPERTS), -best.fun
 
 
-def denoising() -> None:
+def denoising() -> str:
     pictures = [picture / 255 for picture in np.load(data_file("set12.npz")).values()]
 
     def row(sigma: int) -> tuple[str, ...]:
         scores = np.array([denoised(x, sigma / 255, seed) for seed, x in enumerate(pictures)])
         return str(sigma), *(f"{s:.2f} dB" for s in scores.mean(0))
 
-    table(("σ", "`Denoiser`", "`FieldOfExperts`", "`TV` at its best λ"), map(row, (25, 15, 50)))
+    return table(("σ", "the network", "the experts", "`TV` at its best λ"), map(row, (15, 25, 50)))
 
 
-def blurs() -> None:
-    def cell(noise: float, prior: jflex.Prior) -> str:
-        scores = [
-            score(jflex.solve(jflex.Blur(psf, b.shape, boundary="periodic"), b, prior=prior).x)
-            for b, psf, score in cases.standard_blurs(noise)
-        ]
+def blurs() -> str:
+    def solved(prior: jflex.Prior, b: np.ndarray, psf: np.ndarray) -> jflex.Solution:
+        return jflex.solve(jflex.Blur(psf, b.shape, boundary="periodic"), b, prior=prior)
+
+    def cell(noise: float, way: Callable[..., jflex.Solution]) -> str:
+        scores = [score(way(b, psf).x) for b, psf, score in cases.standard_blurs(noise)]
         return f"{np.mean(scores):.2f} dB"
 
     priors = NETWORK, jflex.Denoiser(cases.dncnn()), jflex.TV()
-    rows = ((noise, *(cell(noise, prior) for prior in priors)) for noise in (0.01, 0.03))
-    table(("noise", "`Denoiser.pretrained()`", "`Denoiser` with DnCNN", "`TV`"), rows)
+    ways = [functools.partial(solved, prior) for prior in priors]
+    ways.append(functools.partial(jflex.deblur, boundary="periodic"))
+    rows = ((noise, *(cell(noise, way) for way in ways)) for noise in (0.01, 0.03))
+    return table(("noise", "the network", "DnCNN", "`TV`", "`deblur`"), rows)
 
 
 def scan(picture: np.ndarray) -> tuple[jflex.Operator, Any, Callable]:
@@ -85,18 +81,13 @@ def other_problems() -> Iterator[tuple]:
     yield "Denoising three unrelated channels", *noisy(np.dstack(greys))
 
 
-def others() -> None:
+def others() -> str:
     def cell(A: jflex.Operator, b: Any, score: Callable, prior: jflex.Prior) -> str:
         run = functools.partial(jflex.solve, A, b, prior=prior)
-        return f"{score(run().x):.4f} in {seconds(run):.1f} s"
+        return f"{score(run().x):.4f}, {seconds(run):.1f} s"
 
     rows = (
         (name, *(cell(*p, prior) for prior in (NETWORK, EXPERTS, jflex.TV())))
         for name, *p in other_problems()
     )
-    table(("", "`Denoiser`", "`FieldOfExperts`", "`TV`"), rows)
-
-
-if __name__ == "__main__":
-    for section in sys.argv[1:] or ("denoising", "blurs", "others"):
-        {"denoising": denoising, "blurs": blurs, "others": others}[section]()
+    return table(("", "the network", "the experts", "`TV`"), rows)

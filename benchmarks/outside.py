@@ -24,16 +24,18 @@ class Outside:
     word of its function here. Call it for one run."""
 
     def __init__(self, name: str, **arrays: Any) -> None:
+        if (variable := f"{name.split('_')[0].upper()}_PYTHON") not in os.environ:
+            sys.exit(f"Set {variable} to the interpreter of an environment that has that rival.")
         with tempfile.TemporaryDirectory() as folder:
             np.savez(file := Path(folder) / "problem.npz", **arrays)
-            command = [os.environ[f"{name.split('_')[0].upper()}_PYTHON"], __file__, name, file]
+            command = [os.environ[variable], __file__, name, file]
             pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             self.process = subprocess.Popen(command, cwd=folder, **pipes)
             self.description = self._answer()
 
     def __call__(self) -> None:
         print(file=self.process.stdin, flush=True)
-        self._answer()
+        self.description = self._answer() or self.description
 
     def close(self) -> None:
         self.process.communicate()
@@ -110,7 +112,7 @@ def mbirjax(sinogram: Any, angles: Any, truth: Any) -> Entry:
 
 def mbirjax_cone(views: Any, angles: Any, lengths: Any, truth: Any, solves: Any) -> Entry:
     """A reconstruction with positivity, or else a projection and its adjoint. The first run is left
-    to the race, so that it can be timed with its compilation. Its error goes to stderr."""
+    to the race, so that it can be timed with its compilation. It gives its error."""
     os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=1"  # two deadlock on 2 cores
     import mbirjax
 
@@ -121,9 +123,9 @@ def mbirjax_cone(views: Any, angles: Any, lengths: Any, truth: Any, solves: Any)
     model.auto_set_recon_geometry()
     truth = np.moveaxis(truth, 0, -1)
 
-    def solve() -> None:
+    def solve() -> str:
         x = np.asarray(model.recon(views)[0])
-        print(f"mbirjax's error: {error_of(x * (truth != 0), truth):.4f}", file=sys.stderr)
+        return f"{error_of(x * (truth != 0), truth):.3f}"
 
     return solve if solves else lambda: np.asarray(
         model.back_project(model.forward_project(truth))
@@ -152,5 +154,5 @@ if __name__ == "__main__":
         run, description = rival(**np.load(sys.argv[2]))
         print(f"\nanswer: {description}", flush=True)
         for _ in sys.stdin:
-            run()
-            print("\nanswer:", flush=True)
+            said = run()
+            print(f"\nanswer: {said if isinstance(said, str) else ''}", flush=True)

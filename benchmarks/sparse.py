@@ -1,34 +1,21 @@
-"""Sparse vectors against scikit-learn and FISTA, fixed memory, and batches against loops.
-
-    python benchmarks/sparse.py [section ...]
-
-Run nothing else meanwhile. The section `traces` needs the folder that JFLEX_DATA names.
-"""
-
-import os
-
-for pinned in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
-    os.environ.pop(pinned, None)  # the peers get every core and their best BLAS kernel
+"""Sparse vectors against scikit-learn and FISTA, fixed memory, and a batch against a loop."""
 
 import functools
-import sys
 import warnings
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 import cases
 import jax
 import numpy as np
-from common import data_file, error_of, race, seconds, standard_problems, table
+from common import clock, error_of, race, seconds, standard_problems, table
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LassoCV
 
 import jflex
 
 Rows = Iterator[tuple[Any, ...]]
+warnings.simplefilter("ignore", ConvergenceWarning)
 
 
 def lasso_cv(A: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -39,35 +26,6 @@ def default(A: Any, b: Any) -> jax.Array:
     return jflex.solve(A, b).x
 
 
-def compared(times: list[float]) -> tuple[str, ...]:
-    return *(f"{1e3 * time:,.0f} ms" for time in times), f"{times[0] / times[1]:.2f}"
-
-
-def errors() -> None:
-    def rows() -> Rows:
-        for name in cases.SPARSE:
-            draws = [cases.sparse(name, seed=seed) for seed in range(20)]
-            ours, theirs = (
-                [error_of(f(A, b), x) for A, b, x in draws] for f in (default, lasso_cv)
-            )
-            medians = np.median(ours), np.median(theirs)
-            worst = max(np.divide(ours, theirs))
-            yield name, *(f"{e:.3f}" for e in medians), f"{np.divide(*medians):.2f}", f"{worst:.2f}"
-
-    table(("median error of 20", "jflex", "`LassoCV`", "ratio", "worst ratio"), rows())
-
-
-def times() -> None:
-    def rows() -> Rows:
-        for name in cases.SPARSE:
-            draws = [cases.sparse(name, seed=seed)[:2] for seed in range(5)]
-            runs = (lambda f=f, d=draws: [f(A, b) for A, b in d] for f in (default, lasso_cv))
-            first = seconds(functools.partial(default, *draws[0]))
-            yield name, *compared([time / 5 for time in race(*runs, rounds=3)]), f"{first:.0f} s"
-
-    table(("one solve", "jflex", "`LassoCV`", "ratio", "jflex's first call"), rows())
-
-
 def right_hand_sides(name: str) -> tuple[np.ndarray, np.ndarray]:
     """A problem's matrix, and data for 64 shuffles of its x, each with its own noise."""
     (A, b, x), rng = cases.sparse(name), np.random.default_rng(1)
@@ -75,54 +33,40 @@ def right_hand_sides(name: str) -> tuple[np.ndarray, np.ndarray]:
     return A, (clean + np.std(b - A @ x) * rng.standard_normal(clean.shape)).astype("f4")
 
 
-def batches() -> None:
-    """A loop may take minutes, so it runs once, in eighths that take turns with the batch."""
+def against_lasso() -> str:
+    """Their loop may take minutes, so it runs once, in eighths that take turns with our batch."""
 
     def row(name: str) -> tuple[str, ...]:
+        draws, ways = [cases.sparse(name, seed=seed) for seed in range(20)], (default, lasso_cv)
+        errors = (np.median([error_of(f(A, b), x) for A, b, x in draws]) for f in ways)
+        times = race(*(lambda f=f: [f(A, b) for A, b, _ in draws[:5]] for f in ways), rounds=3)
+
         A, data = right_hand_sides(name)
         together = functools.partial(jax.jit(jax.vmap(default, (None, 0))), A, data)
-        seconds(together), lasso_cv(A, data[0])  # so that both are warm
+        seconds(together)
         turns = [
             (seconds(together), seconds(lambda part=part: [lasso_cv(A, b) for b in part]))
             for part in np.split(data, 8)
         ]
-        own, eighth = np.mean(turns, axis=0)
-        return name, *compared([own, 8 * eighth])
+        pairs = np.divide(times, 5), np.mean(turns, axis=0) * (1, 8)
+        return name, "{:.3f}, {:.3f}".format(*errors), *(", ".join(map(clock, p)) for p in pairs)
 
-    rows = map(row, cases.SPARSE)
-    table(("64 right-hand sides", "`vmap` of jflex", "a loop of `LassoCV`", "ratio"), rows)
-
-
-def against_a_loop(one: Callable[[Any], Any], items: np.ndarray) -> tuple[str, ...]:
-    alone, together = jax.jit(one), jax.jit(jax.vmap(one))
-    return compared(race(lambda: together(items), lambda: [alone(b) for b in items]))
+    header = "", "median error of 20", "one solve", "64 right-hand sides"
+    return table(header, map(row, cases.SPARSE))
 
 
-def traces() -> None:
-    if not data_file("seismic.npz"):
-        print("Set JFLEX_DATA to time the seismic traces.", file=sys.stderr)
-        return
+def traces() -> str:
     section, wavelet = cases.seismic()
-    blur = jflex.Blur(wavelet, section.shape[1:], boundary="zero")
+    blur, items = jflex.Blur(wavelet, section.shape[1:], boundary="zero"), section[:16]
     matrix = np.asarray(jax.vmap(blur, out_axes=1)(np.eye(section.shape[1], dtype="f4")))
-    rows = (
-        (name, *against_a_loop(functools.partial(default, A), section[:16]))
-        for name, A in (("`Blur`", blur), ("a dense matrix", matrix))
-    )
-    table(("16 seismic traces, with A as", "`vmap`", "a loop", "ratio"), rows)
 
+    def row(name: str, A: Any) -> tuple[str, ...]:
+        alone = jax.jit(functools.partial(default, A))
+        together = jax.jit(jax.vmap(alone))
+        return name, *map(clock, race(lambda: [*map(alone, items)], lambda: together(items)))
 
-def gradients() -> None:
-    (A, data), method = right_hand_sides("sensing"), jflex.FLSQR(hybrid="W")
-
-    def loss(lam: float, b: jax.Array, gradient: str) -> jax.Array:
-        return abs(jflex.solve(A, b, method=method, lam=lam, gradient=gradient).x).sum()
-
-    rows = (
-        (kind, *against_a_loop(lambda b, kind=kind: jax.grad(loss)(0.02, b, kind), data))
-        for kind in ("unrolled", "implicit")
-    )
-    table(('64 gradients through "W"', "`vmap`", "a loop", "ratio"), rows)
+    rows = map(row, ("A is a `Blur`", "A is a matrix"), (blur, matrix))
+    return table(("16 measured seismic traces, nothing given", "a loop", "`vmap`"), rows)
 
 
 def fista_errors(A: np.ndarray, b: np.ndarray, lam: float, exact: np.ndarray) -> Iterator[float]:
@@ -153,17 +97,16 @@ def step_counts(name: str, seed: int, share: float | None) -> tuple[float, float
     return own + 2, other  # a step is a product each way, and our start takes two more
 
 
-def products() -> None:
+def products() -> str:
     def cell(name: str, share: float | None) -> str:
-        counts = 2 * np.array([step_counts(name, seed, share) for seed in range(5)])
-        (own, other), ratio = np.median(counts, 0), np.median(np.divide(*counts.T))
-        return f"{ratio:.2f} ({own:,.0f} / {other:,.0f})"
+        ratios = [np.divide(*step_counts(name, seed, share)) for seed in range(5)]
+        return f"{np.median(ratios):.2f}"
 
     rows = ((name, *(cell(name, share) for share in (None, 0.01, 0.05))) for name in cases.SPARSE)
-    table(('products of "W" over FISTA', "λ of `LassoCV`", "1% of the top λ", "5%"), rows)
+    return table(("", "at `LassoCV`'s λ", "at 1% of the top λ", "at 5%"), rows)
 
 
-def compact() -> None:
+def compact() -> str:
     def rows() -> Rows:
         for problem in standard_problems():
             E = problem.example
@@ -174,10 +117,10 @@ def compact() -> None:
             cells = zip(runs, race(*runs, rounds=1), strict=True)
             yield problem.name, *(f"{error_of(f().x, E.x_true):.3f}, {t:.1f} s" for f, t in cells)
 
-    table(("error and time", "nothing given", "`FLSQR()`", '`FLSQR(hybrid="W")`'), rows())
+    return table(("error and time", "nothing given", "`FLSQR()`", '`FLSQR(hybrid="W")`'), rows())
 
 
-def memory() -> None:
+def memory() -> str:
     from peers import Peers  # it needs ASTRA and SigPy, which the other sections do not
 
     problem = standard_problems()[1]
@@ -195,21 +138,8 @@ def memory() -> None:
             sizes = (
                 f"{f.memory_analysis().temp_size_in_bytes / 1e6:,.1f} MB" for f in (short, long)
             )
-            both = race(functools.partial(short, E.b), peers.flsqr_i)
-            yield kept, *sizes, f"{error_of(short(E.b), E.x_true):.4f}", *compared(both)
+            own, other = race(functools.partial(short, E.b), peers.flsqr_i)
+            yield kept, *sizes, f"{error_of(short(E.b), E.x_true):.3f}", f"{own / other:.2f}"
 
-    header = "`memory`", "for 100 steps", "for 1,000", "error", "100 steps", "in NumPy", "ratio"
-    table(header, rows())
-
-
-SECTIONS = {
-    f.__name__: f for f in (times, errors, batches, traces, gradients, products, compact, memory)
-}
-
-if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {list(SECTIONS)}.")
-    warnings.simplefilter("ignore", ConvergenceWarning)
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+    header = "`memory`", "for 100 steps", "for 1,000", "error", "time over NumPy's"
+    return table(header, rows())

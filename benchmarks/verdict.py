@@ -1,11 +1,5 @@
-"""Both errors of the verdict: results that are worse than the input but pass, and false alarms.
+"""Both errors of the verdict: results that are worse than the input but pass, and false alarms."""
 
-python benchmarks/verdict.py [draw]
-
-The limits of the rule were set on draws 1 and 2. The manual has draw 3, which is the default.
-"""
-
-import sys
 import warnings
 from typing import NamedTuple
 
@@ -36,18 +30,13 @@ def row(name: str, outcomes: list[Outcome]) -> tuple[str, ...]:
     return name, str(len(outcomes)), *counts
 
 
-def main(draw: int = 3) -> None:
+def flags(draw: int = 3) -> str:
+    """The limits of the rule were set on draws 1 and 2."""
     outcomes = list(map(outcome, cases(draw)))
     families = dict.fromkeys(o.case.family for o in outcomes)
     rows = [row(name, [o for o in outcomes if o.case.family == name]) for name in families]
     header = "", "problems", "flagged: sound", "worse than the input", "with 1.5 times its error"
-    table(header, [*rows, row("All", outcomes)])
-    wrong = (o for o in outcomes if (not o.case.mistake if o.flagged else o.ratio > 1))
-    table(
-        ("wrongly judged", "mistake", "error over the input's"),
-        ((f"{o.case.family}, {o.case.name}", o.case.mistake, f"{o.ratio:.2f}") for o in wrong),
-    )
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    for case, ratio, flagged in outcomes:
+        if not case.mistake if flagged else ratio > 1:
+            print(f"Misjudged: {case.family}, {case.name}, {case.mistake}, {ratio:.2f}")
+    return table(header, [*rows, row("All", outcomes)])

@@ -2,8 +2,8 @@
 
 python volume_worker.py folder beam size views [port index]
 
-It saves its part of x, and prints its seconds, its peak GB, and the GB that running the solve added
-to the compiled process.
+It saves its part of x, and prints its seconds, and the GB that running the solve added to the
+compiled process.
 """
 
 import ctypes
@@ -12,8 +12,6 @@ import re
 import sys
 from pathlib import Path
 from typing import Any
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 import cases
 import jax
@@ -70,10 +68,10 @@ def main(folder: str, beam: str, size: int, views: int, *process: int) -> None:
     )
 
     ctypes.CDLL(None).malloc_trim(0)  # or the solve would reuse, unseen, what the compiler freed
-    peak, before, found = gigabytes("VmHWM"), gigabytes("VmRSS"), []
+    before, found = gigabytes("VmRSS"), []
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak
     time = seconds(lambda: found.append(solve(b)) or found)
-    print(time, max(peak, gigabytes("VmHWM")), gigabytes("VmHWM") - before)
+    print(time, gigabytes("VmHWM") - before)
     np.save(Path(folder) / f"{jax.process_index()}.npy", found[0].addressable_data(0))
 
 

@@ -1,10 +1,6 @@
-"""Cone beams, large volumes, and solves that are split over devices or processes.
+"""Cone beams, large volumes, and solves that are split over devices or processes."""
 
-JFLEX_DATA=folder MBIRJAX_PYTHON=python python benchmarks/volumes.py [section ...]
-
-The sections are devices, accuracy, walnut, lam, growth, large and split.
-"""
-
+import contextlib
 import socket
 import subprocess
 import sys
@@ -13,12 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-
 import cases
 import jax
 import numpy as np
-from common import data_file, error_of, race, seconds, table
+from common import clock, error_of, race, seconds, table
+from helpers import data_file
 from outside import Outside
 from volume_worker import compiled, scan
 
@@ -31,7 +26,7 @@ def solved(A: jflex.Operator, b: np.ndarray, **options: Any) -> jflex.Solution:
     return jflex.solve(A, b, prior=jflex.TV(), bounds=(0, None), **options)
 
 
-def accuracy() -> None:
+def accuracy() -> str:
     def row(name: str, soft: bool) -> tuple[str, ...]:
         x = cases.ellipsoid_volume((128,) * 3, soft=soft).astype("f4")
         errors = (
@@ -40,10 +35,10 @@ def accuracy() -> None:
         )
         return name, *(f"{error:.2%}" for error in errors)
 
-    table(("ellipsoids", *cases.cone_scans(128)), map(row, ("solid", "soft"), (False, True)))
+    return table(("ellipsoids", *cases.cone_scans(128)), map(row, ("solid", "soft"), (False, True)))
 
 
-def walnut() -> None:
+def walnut() -> str:
     """The solves come first, so that both sides compile within their time."""
     b, geometry, score = cases.walnut()
     A, found = jflex.ConeBeam(**geometry), []
@@ -55,14 +50,17 @@ def walnut() -> None:
         found.append(solved(A, b))
         return found[0]
 
-    rows = []
-    for name, ours in ("solve", solve), ("products", lambda: A.adjoint(A(truth))):
-        rival = Outside("mbirjax_cone", **problem, solves=name == "solve")
-        times = [*map(seconds, (ours, rival))] if name == "solve" else race(ours, rival, rounds=3)
-        rival.close()
-        rows.append((name, *(f"{t:.3g} s" for t in times), f"{times[0] / times[1]:.3f}"))
-    table(("", "jflex", "mbirjax", "ratio"), rows)
-    print(f"\nError {score(found[0].x):.4f}, at λ = {found[0].lam:.3g}. {found[0].message}")
+    with contextlib.closing(Outside("mbirjax_cone", **problem, solves=True)) as rival:
+        first = [*map(seconds, (solve, rival))]
+        errors = f"{score(found[0].x):.3f}", rival.description
+    with contextlib.closing(Outside("mbirjax_cone", **problem, solves=False)) as rival:
+        products = race(lambda: A.adjoint(A(truth)), rival, rounds=3)
+    rows = (
+        ("Error", *errors),
+        ("The solve, compilation included", *map(clock, first)),
+        ("A projection and its adjoint", *map(clock, products)),
+    )
+    return table(("", "jflex", "mbirjax"), rows)
 
 
 def scans() -> Iterator[tuple[str, Any, np.ndarray, Any]]:
@@ -78,7 +76,7 @@ def scans() -> Iterator[tuple[str, Any, np.ndarray, Any]]:
         yield label, jflex.ConeBeam(**geometry), b, lambda x: error_of(x, truth)
 
 
-def lam() -> None:
+def lam() -> str:
     """`lam=None` against multiples of what it chose."""
     factors = (0.5, 2, 4)
 
@@ -86,10 +84,10 @@ def lam() -> None:
         for name, A, b, score in scans():
             found = solved(A, b)
             others = (solved(A, b, lam=f * found.lam, x0=found.x, max_steps=40) for f in factors)
-            errors = (f"{score(s.x):.4f}" for s in (found, *others))
-            yield name, jflex.Status(int(found.status)).name, *errors
+            errors = (f"{score(s.x):.3f}" for s in (found, *others))
+            yield name, *errors
 
-    table(("scan", "status", "`lam=None`", *(f"× {f}" for f in factors)), rows())
+    return table(("scan", "`lam=None`", *(f"× {f}" for f in factors)), rows())
 
 
 def started(folder: str, beam: str, size: int, views: int, *process: int) -> Any:
@@ -99,13 +97,13 @@ def started(folder: str, beam: str, size: int, views: int, *process: int) -> Any
 
 
 def reported(worker: Any) -> list[float]:
-    """Its seconds, its peak GB, and the GB that the solve added."""
+    """Its seconds, and the GB that the solve added."""
     return [*map(float, worker.communicate()[0].splitlines()[-1].split())]
 
 
-def growth() -> None:
+def growth() -> str:
     """A projection and its adjoint, which take most of a step, at sizes that take turns."""
-    sizes = (128, 45), (128, 180), (256, 45), (256, 180)
+    sizes = (128, 45), (128, 180), (256, 180)
 
     def products(size: int, views: int) -> Any:
         A, x = scan("cone", size, views), jax.numpy.ones((size,) * 3)
@@ -116,17 +114,10 @@ def growth() -> None:
         (f"{size}³", views, f"{time:.2f} s", f"{time / size**3 / views * 1e9:.1f} ns")
         for (size, views), time in zip(sizes, times, strict=True)
     )
-    table(("volume", "views", "both products", "for each voxel and view"), rows)
+    return table(("volume", "views", "both products", "for each voxel and view"), rows)
 
 
-def large() -> None:
-    """It takes twenty to forty minutes."""
-    with tempfile.TemporaryDirectory() as folder:
-        time, peak, _ = reported(started(folder, "cone", 256, 180))
-    print(f"\n256³ from 180 views, with nothing given: {time:.0f} s, at a peak of {peak:.2f} GB")
-
-
-def split() -> None:
+def split() -> str:
     def row(beam: str) -> tuple[str, ...]:
         with socket.socket() as listener:
             listener.bind(("127.0.0.1", 0))
@@ -138,17 +129,16 @@ def split() -> None:
                 np.concatenate([*map(np.load, sorted(Path(f).glob("*.npy")))]) for f in (one, two)
             )
         part = np.max(parts, axis=0)
-        added = f"{alone[2]:.2f} GB", f"{part[2]:.2f} GB", f"{part[2] / alone[2]:.0%}"
-        return beam, *added, f"{error_of(joined, x):.0e}", f"{alone[0]:.0f} s", f"{part[0]:.0f} s"
+        times = f"{alone[0]:.0f} s, {part[0]:.0f} s"
+        return beam, f"{part[1] / alone[1]:.0%}", times, f"{error_of(joined, x):.0e}"
 
-    header = "beam", "one process", "each of two", "share", "difference", "time of one", "of two"
-    table(header, map(row, ("parallel", "cone")))
+    header = "beam", "memory of each, over one alone", "time of one, and of two", "difference"
+    return table(header, map(row, ("parallel", "cone")))
 
 
-def devices() -> None:
-    """By the compiled program's own account. Nothing is run, so nothing need fit in memory."""
-    jax.config.update("jax_num_cpu_devices", 64)
-    jflex.loop.run.has_room = lambda *_: True
+def devices() -> str:
+    """By the compiled program's own account."""
+    jax.config.update("jax_num_cpu_devices", 8)
 
     def held(A: jflex.Operator, count: int) -> int:
         account = compiled(A, jax.devices()[:count])[0].memory_analysis()
@@ -157,17 +147,7 @@ def devices() -> None:
 
     def row(beam: str) -> tuple[str, ...]:
         one, eight = (held(scan(beam, 128, 32), count) for count in (1, 8))
-        huge = held(scan(beam, 2048, 1536), 64)
-        return beam, f"{one / 4 / 128**3:.0f}", f"{eight / one:.0%}", f"{huge / 1e9:.0f} GB"
+        return beam, f"{one / 4 / 128**3:.0f}", f"{eight / one:.0%}"
 
-    header = "beam", "copies of x on one device", "each of eight", "each of 64, at 2048³"
-    table(header, map(row, ("parallel", "cone")))
-
-
-if __name__ == "__main__":
-    sections = {f.__name__: f for f in (devices, accuracy, walnut, lam, growth, large, split)}
-    if len(names := sys.argv[1:] or list(sections)) == 1:
-        sections[names[0]]()
-    else:  # each in a process of its own, which has compiled nothing
-        for name in names:
-            subprocess.run([sys.executable, __file__, name], check=True)
+    header = "beam", "copies of x on one device", "each of eight"
+    return table(header, map(row, ("parallel", "cone")))

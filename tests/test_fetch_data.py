@@ -14,14 +14,18 @@ import imagecodecs
 import numpy as np
 import pytest
 import scipy.io
+import segyio
 import tifffile
+from flax import linen, serialization
 from helpers import ROOT, data_file, gap, random
 from PIL import Image
 
 sys.path.append(str(ROOT / "benchmarks"))
+import data_recipes
 import data_sources
 import fetch_data
-from data_sources import Source, digest, fingerprint
+from data_recipes import digest
+from data_sources import Source, fingerprint
 
 REAL = {source.name: source for source in data_sources.SOURCES}
 ARRAYS = {name: random((2, 5, 4), i) for i, name in enumerate(("images", "psfs", "variance"))}
@@ -107,14 +111,14 @@ def test_one_failure_does_not_stop_the_rest(pair, host, folder, capsys, broken, 
     path = host.root / bad.urls[0].rsplit("/", 1)[1]
     path.unlink() if fault == "missing" else path.write_text("<html>Moved</html>")
     assert fetch_data.main([str(folder)], [bad, good]) == 1
-    assert f"{bad.name:14}COULD NOT BE BUILT" in capsys.readouterr().out
+    assert f"{bad.name:18}COULD NOT BE BUILT" in capsys.readouterr().out
     assert {path.name for path in folder.iterdir()} == {good.name, "CREDITS.md"}
 
 
 def test_a_file_that_differs_is_kept_and_marked(pair, host, folder, capsys):
     np.savez(host.root / "sky.npz", **ARRAYS | {"psfs": ARRAYS["psfs"] + 1e-12})
     assert fetch_data.main([str(folder)], pair) == 1
-    assert "sky.npz       DIFFERS" in capsys.readouterr().out
+    assert "sky.npz           DIFFERS" in capsys.readouterr().out
     assert (folder / "sky.npz").exists()
     assert "DIFFERS" in (folder / "CREDITS.md").read_text(encoding="utf-8")
 
@@ -181,7 +185,7 @@ def test_the_roof_is_picked_by_its_digest(built, monkeypatch):
         "roof": picture("Blurry4_5.png", (9, 7, 3)),
         "roof.psf": picture("tvmpr_4_5_kernel.png"),
     }
-    monkeypatch.setattr(data_sources, "ROOF", {k: digest({k: a}) for k, a in ours.items()})
+    monkeypatch.setattr(data_recipes, "ROOF", {k: digest({k: a}) for k, a in ours.items()})
     np.testing.assert_equal(built("handheld", write_picture), ours)
 
 
@@ -210,7 +214,7 @@ def test_helsinki(built):
 def test_brain(built, monkeypatch):
     kspace, mask = random((8, 230, 180), dtype="c8"), random((230, 180)) > 1
     kspace /= abs(np.fft.ifft2(kspace, norm="ortho")).max()
-    monkeypatch.setattr(data_sources, "coil_maps", lambda k: k)  # SigPy's take many seconds
+    monkeypatch.setattr(data_recipes, "coil_maps", lambda k: k)  # SigPy's take many seconds
 
     def write(path, name):
         if name == "full.cfl":
@@ -235,6 +239,66 @@ def test_the_walnut_is_reconstructed_in_the_geometry_of_its_case(built):
     assert gap(arrays["reference"].astype(float), truth) < 0.08
 
 
+def test_seismic(built):
+    section = random((410, 720), dtype="f4")
+    arrays = built(
+        "seismic.npz", lambda path, _: segyio.tools.from_array2D(str(path), section.copy())
+    )
+    assert gap(arrays["traces"], section[100:400, 300:700]) < 1e-5
+
+
+def test_relaxation(built):
+    times = 0.1 * np.arange(1, 41)
+    echoes = np.exp(-times + 2j)
+
+    def write(path, name):
+        if name.endswith("csv"):
+            return path.write_text("0.1,-5\n0.2,3\n")
+        header = "[Sample]\nMass=0.0\n\n[Data]\nX\tY\tReal\tImaginary"
+        np.savetxt(
+            path, np.c_[times, 0 * times, echoes.real, echoes.imag], header=header, comments=""
+        )
+
+    arrays = built("relaxation.npz", write)
+    np.testing.assert_allclose(arrays["bunter/times"], [2e-4, 12e-4, 22e-4, 32e-4])
+    np.testing.assert_allclose(arrays["bunter/signal"], np.exp(-1000 * arrays["bunter/times"]))
+    np.testing.assert_equal(arrays["sandstone/signal"], [-5, 3])
+
+
+def test_fluorescence(built):
+    arrays = built(
+        "fluorescence.npz",
+        lambda path, name: tifffile.imwrite(path, picture(name, (512, 512)).astype("f4")),
+    )
+    expected = picture("target_avg400_035_1.tif", (512, 512))[128:-128, 128:-128]
+    assert len(arrays) == 10
+    np.testing.assert_equal(arrays["035_1/mean"], expected)
+
+
+def test_dncnn_has_its_batch_norms_folded_in(built, standard_promotion):
+    kernel, (scale, bias, mean, var) = {"kernel": random((1, 1, 3, 3))}, abs(random((4, 3)))
+    learned, seen = {"scale": scale, "bias": bias}, {"mean": mean, "var": var}
+    blocks = [f"ConvBNBlock_{i}" for i in range(4)]
+    layers = {name: {"Conv_0": kernel, "BatchNorm_0": learned} for name in blocks}
+    stored = {
+        "params": layers | {"conv_start": kernel, "conv_end": kernel},
+        "batch_stats": {name: {"BatchNorm_0": seen} for name in blocks},
+    }
+    arrays = built("dncnn.npz", lambda path, _: path.write_bytes(serialization.to_bytes(stored)))
+    x, variables = random((5, 3)), {"params": learned, "batch_stats": seen}
+    expected = linen.BatchNorm(True).apply(variables, x @ kernel["kernel"][0, 0])
+    assert gap(x @ arrays["w2"][0, 0] + arrays["b2"], expected) < 1e-6
+
+
+def test_more_photographs(built):
+    colour = 10, 20, 30
+    arrays = built(
+        "more-photographs", lambda path, _: Image.new("RGB", (2048, 64), colour).save(path)
+    )
+    assert len(arrays) == 34
+    np.testing.assert_equal(arrays["0c49a5cce349"], np.full((28, 896, 3), colour))
+
+
 @pytest.mark.parametrize("name", REAL)
 def test_the_checksums_are_those_of_the_data_in_use(name):
     outcome = fetch_data.compare(REAL[name], data_file(name))
@@ -243,4 +307,4 @@ def test_the_checksums_are_those_of_the_data_in_use(name):
 
 def test_the_manual_lists_every_source():
     page = (ROOT / "docs" / "data.md").read_text(encoding="utf-8")
-    assert all(f"| `{name}" in page for name in REAL)
+    assert all(f"`{name}" in page for name in REAL)
