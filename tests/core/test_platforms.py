@@ -17,7 +17,7 @@ from jflex.core.numerics import norm
 
 @pytest.mark.slow
 def test_all_that_is_printed_is_ascii():
-    assert "nothing to tune" in run_python("-m", "jflex", "--help", PYTHONIOENCODING="ascii")
+    assert "sparse vector" in run_python("-m", "jflex", "--help", PYTHONIOENCODING="ascii")
     assert all(message.isascii() for message in solution._MESSAGES.values())
 
 

@@ -107,7 +107,7 @@ def foreign(library):
     if library == "scipy":
         return scipy.sparse.linalg.aslinearoperator(random((14, 12), dtype=complex)), (12,)
     if library == "sparse":
-        return scipy.sparse.random_array((14, 12), density=0.5, rng=0), (12,)
+        return scipy.sparse.coo_array(random((14, 12)).clip(0)), (12,)
     module = pytest.importorskip(library)
     if library == "pylops":
         return module.signalprocessing.Convolve2D((5, 6), PSF * 1.0, offset=(1, 1)), (5, 6)
