@@ -307,4 +307,4 @@ def test_the_checksums_are_those_of_the_data_in_use(name):
 
 def test_the_manual_lists_every_source():
     page = (ROOT / "docs" / "data.md").read_text(encoding="utf-8")
-    assert all(f"`{name}" in page for name in REAL)
+    assert all(f"| `{name}" in page for name in REAL)
