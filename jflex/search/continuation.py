@@ -84,6 +84,9 @@ class Continuation(Trials):
         self.stride = 1 if convex else 0.5
         self.doubt = (convex and self.trials > 1) * TUNING.doubt * self.chance
         self.reweighs = convex and problem.noise is not None and problem.noise.majorises
+        # The score has risen if it gains what fitting one datum's noise would add. A robust fit
+        # needs more: its score wavers, and at too large a λ it drops bright points as outliers.
+        self.least_rise = self.chance if self.reweighs else self.chance**2
         # A signal has few coefficients, so its own detail may spread them as noise would.
         self.reach = TUNING.reach / (2 if len(self.axes) == 1 else 1)
         self.loosest = TUNING.tolerances[1] * self.stride**2
@@ -212,12 +215,12 @@ class Continuation(Trials):
         octaves = jnp.maximum(search.curve.levels[-1] - stage.level, 1)
         change = divide(move / octaves, norm(x - x.mean()))
 
-        # A minimum has a rise on each side. If the score rose at once, by as much as fitting one
-        # datum's noise would raise it, begin again further up.
+        # A minimum has a rise on each side. If the score rose at once, begin again further up.
         # If only the toll made it rise, that is done once, by an octave, and not for a sparse x:
         # further up, the toll would take x's growth from nothing for noise.
-        rose, tolled_rose = (score(curve.rows[-1]) > self.chance**2 for score in (score_of, tolled))
-        tolled_rose &= (stage.number == 1) & (not has_inverse(self.problem))
+        rose = score_of(curve.rows[-1]) > self.least_rise
+        tolled_rose = (tolled(curve.rows[-1]) > self.chance**2) & (stage.number == 1)
+        tolled_rose &= not has_inverse(self.problem)
         higher = search.curve.levels[-1] + jnp.where(rose, TUNING.pace, 1.0)
         again = (curve.stages == 2) & (rose | tolled_rose) & (higher <= float(LEVELS[0]))
         lower = self._next_level(stage, x, self.misfit(phase, prediction, errors))

@@ -107,7 +107,10 @@ def _passes(problem: Problem, edges: Edges, lam: Array) -> tuple[Array, Array]:
     worse = _averaged(abs2(divide(residual, noise)) - abs2(divide(first, noise)), plane)
     odds = _ODDS + extend_from_frame(jnp.maximum(worse, 0) ** 2, x.shape, "edge")
     share = like(noise > 0, noise) / (1 + odds + divide(noise, contrast) ** 2)
-    x = within_bounds(problem, x0 + times(share, x - x0))
+    # The network lifts a dark ground a little. Over a wide sky that adds up, so it is taken back.
+    change, seen = times(share, x - x0), problem.A.region_of_interest
+    lift = divide(*(seen(a).sum(plane, keepdims=True) for a in (change, share)))
+    x = within_bounds(problem, x0 + change - times(share, lift))
     return x, norm(problem.b - like(problem.A(x), problem.b))
 
 
