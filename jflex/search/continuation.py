@@ -215,21 +215,21 @@ class Continuation(Trials):
         octaves = jnp.maximum(search.curve.levels[-1] - stage.level, 1)
         change = divide(move / octaves, norm(x - x.mean()))
 
-        # A minimum has a rise on each side. If the score rose at once, begin again further up.
-        # If only the toll made it rise, that is done once, by an octave, and not for a sparse x:
-        # further up, the toll would take x's growth from nothing for noise.
-        rose = score_of(curve.rows[-1]) > self.least_rise
-        tolled_rose = (tolled(curve.rows[-1]) > self.chance**2) & (stage.number == 1)
-        tolled_rose &= not has_inverse(self.problem)
+        # Under a convex penalty a lower λ fits better. If it does not, the weights of a robust fit
+        # are swinging, and more stages would measure only how they settle.
+        swings = self.reweighs & (rises[:2] > 0).all()
+        # A minimum has a rise on each side. If the score rose at once, begin again further up. A
+        # swing earns that only once. So does a rise from the toll alone, by an octave, and not for
+        # a sparse x: further up, the toll would take x's growth from nothing for noise.
+        once = stage.number == 1
+        rose = (score_of(curve.rows[-1]) > self.least_rise) & (once | ~swings)
+        tolled_rose = (tolled(curve.rows[-1]) > self.chance**2) & (not has_inverse(self.problem))
         higher = search.curve.levels[-1] + jnp.where(rose, TUNING.pace, 1.0)
-        again = (curve.stages == 2) & (rose | tolled_rose) & (higher <= float(LEVELS[0]))
+        again = (curve.stages == 2) & (rose | (once & tolled_rose)) & (higher <= float(LEVELS[0]))
         lower = self._next_level(stage, x, self.misfit(phase, prediction, errors))
         level = jnp.where(again, higher, lower)
         still = (change < _STILL) & (score_of(curve.rows[-1]) < -self.chance)
-        # Under a convex penalty a lower λ fits better. If it does not, the weights of a robust fit
-        # have begun to swing, and later stages would measure only how they settle.
-        swings = self.reweighs & (curve.stages > 2) & (rises[:2] > 0).all()
-        over = curve.overfits(self.chance) | still | swings
+        over = curve.overfits(self.chance) | still | (swings & (curve.stages > 2))
         over = ~again & (over | (level <= float(LEVELS[-1])))
 
         improved = curve.improved

@@ -80,3 +80,25 @@ def test_a_periodic_blur_is_undone_nearly_as_well_as_by_the_network_alone():
     A = jflex.Blur(psf, b.shape, boundary="periodic")
     alone = jflex.solve(A, b, prior=jflex.Denoiser.pretrained()).x
     assert score(deblur(b, psf, boundary="periodic").x) > score(alone) - 0.3
+
+
+def sky(seed):
+    """(image, psf, scene) of a bright star among galaxies, on a dark ground."""
+    rng, (y, x) = np.random.default_rng(seed), np.mgrid[:58, :48]
+    scene = np.zeros(x.shape)
+    for flux in 400, *rng.uniform(5, 40, 6):
+        row, column = rng.uniform(8, 40, 2)
+        galaxy = np.exp(-np.hypot(y - row, x - column) / rng.uniform(1, 3))
+        scene += flux * galaxy / galaxy.sum()
+    scene[*rng.integers(8, 40, 2)] += 300
+    psf = (1 + ((np.mgrid[-21:22, -21:22] / 4.5) ** 2).sum(0)) ** -3
+    psf /= psf.sum()
+    image = signal.convolve(scene, psf, "same") + 0.067 * rng.standard_normal(x.shape)
+    return image.astype("f4"), psf.astype("f4"), scene
+
+
+@pytest.mark.slow
+def test_a_sky_keeps_its_star_and_its_flux():
+    fluxes = [deblur(b, psf).x.sum() / scene.sum() for b, psf, scene in map(sky, range(40))]
+    np.testing.assert_allclose(fluxes, 1, atol=0.05)
+    assert np.mean(fluxes) == pytest.approx(1, abs=0.005)
