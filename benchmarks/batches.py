@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import clock, race, table
-from sparse import right_hand_sides
+from sparse_set import right_hand_sides
 
 import jflex
 from jflex import problems

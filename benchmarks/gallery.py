@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage, signal, special
 from skimage import data, transform
-from sparse import default, lasso_cv
+from sparse_set import default, lasso_cv
 
 import jflex
 from jflex import problems

@@ -21,7 +21,7 @@ Entry = tuple[Callable[[], Any], str]  # a run, and what it is
 
 class Outside:
     """A rival, in the interpreter that the variable NAME_PYTHON names, where NAME is the first
-    word of its function here. Call it for one run."""
+    word of its function here. Call it for one run, and for any text that the run returns."""
 
     def __init__(self, name: str, **arrays: Any) -> None:
         if (variable := f"{name.split('_')[0].upper()}_PYTHON") not in os.environ:
@@ -33,9 +33,9 @@ class Outside:
             self.process = subprocess.Popen(command, cwd=folder, **pipes)
             self.description = self._answer()
 
-    def __call__(self) -> None:
+    def __call__(self) -> str:
         print(file=self.process.stdin, flush=True)
-        self.description = self._answer() or self.description
+        return self._answer()
 
     def close(self) -> None:
         self.process.communicate()
@@ -127,9 +127,10 @@ def mbirjax_cone(views: Any, angles: Any, lengths: Any, truth: Any, solves: Any)
         x = np.asarray(model.recon(views)[0])
         return f"{error_of(x * (truth != 0), truth):.3f}"
 
-    return solve if solves else lambda: np.asarray(
-        model.back_project(model.forward_project(truth))
-    ), ""
+    def products() -> np.ndarray:
+        return np.asarray(model.back_project(model.forward_project(truth)))
+
+    return solve if solves else products, ""
 
 
 def svmbir(sinogram: Any, angles: Any, truth: Any) -> Entry:

@@ -1,7 +1,6 @@
 """Sparse vectors against scikit-learn and FISTA, fixed memory, and a batch against a loop."""
 
 import functools
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,28 +8,12 @@ import cases
 import jax
 import numpy as np
 from common import clock, error_of, race, seconds, standard_problems, table
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LassoCV
+from sparse_set import default, lasso_cv, right_hand_sides
 
 import jflex
 
 Rows = Iterator[tuple[Any, ...]]
-warnings.simplefilter("ignore", ConvergenceWarning)
-
-
-def lasso_cv(A: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return LassoCV(fit_intercept=False).fit(A, b).coef_
-
-
-def default(A: Any, b: Any) -> jax.Array:
-    return jflex.solve(A, b).x
-
-
-def right_hand_sides(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """A problem's matrix, and data for 64 shuffles of its x, each with its own noise."""
-    (A, b, x), rng = cases.sparse(name), np.random.default_rng(1)
-    clean = np.stack([A @ rng.permutation(x) for _ in range(64)])
-    return A, (clean + np.std(b - A @ x) * rng.standard_normal(clean.shape)).astype("f4")
 
 
 def against_lasso() -> str:

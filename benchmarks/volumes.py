@@ -41,18 +41,14 @@ def accuracy() -> str:
 def walnut() -> str:
     """The solves come first, so that both sides compile within their time."""
     b, geometry, score = cases.walnut()
-    A, found = jflex.ConeBeam(**geometry), []
+    A, errors = jflex.ConeBeam(**geometry), []
     truth = np.load(data_file("walnut.npz"))["reference"].astype("f4")
     lengths = [geometry[name] for name in ("source_distance", "detector_distance", "spacing")]
     problem = {"views": b, "angles": geometry["angles"], "lengths": lengths, "truth": truth}
 
-    def solve() -> jflex.Solution:
-        found.append(solved(A, b))
-        return found[0]
-
     with contextlib.closing(Outside("mbirjax_cone", **problem, solves=True)) as rival:
-        first = [*map(seconds, (solve, rival))]
-        errors = f"{score(found[0].x):.3f}", rival.description
+        ways = lambda: f"{score(solved(A, b).x):.3f}", rival
+        first = [seconds(lambda way=way: errors.append(way())) for way in ways]
     with contextlib.closing(Outside("mbirjax_cone", **problem, solves=False)) as rival:
         products = race(lambda: A.adjoint(A(truth)), rival, rounds=3)
     rows = (
