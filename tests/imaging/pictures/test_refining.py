@@ -99,6 +99,6 @@ def sky(seed):
 
 @pytest.mark.slow
 def test_a_sky_keeps_its_star_and_its_flux():
-    fluxes = [deblur(b, psf).x.sum() / scene.sum() for b, psf, scene in map(sky, range(40))]
+    fluxes = [float(deblur(b, psf).x.sum()) / x.sum() for b, psf, x in map(sky, range(40))]
     np.testing.assert_allclose(fluxes, 1, atol=0.05)
     assert np.mean(fluxes) == pytest.approx(1, abs=0.005)
