@@ -145,7 +145,7 @@ def projector(standard: list[Standard]) -> Rows:
     cores, threads = os.sched_getaffinity(0), list(map(int, os.listdir("/proc/self/task")))
     for thread in threads:
         os.sched_setaffinity(thread, {min(cores)})
-    both, x = jax.jit(lambda A, x: A.adjoint(A(x))), np.asarray(E.x_true, "f4")
+    both, x = jax.jit(lambda A, x: A.adjoint(A(x))), np.array(E.x_true, "f4")
     for A in E.A, jflex.FanBeam(E.A.in_shape, 2 * E.A.angles, spacing=1.35, **fan):
         tomo = astra.OpTomo(astra_projector(A))
         times = race(functools.partial(both, A, x), lambda t=tomo: t.BP(t.FP(x)), rounds=15)
