@@ -106,6 +106,8 @@ def only_samples(A: Operator, x: Array) -> bool:
     kernel = A.convolution_kernel()
     if kernel is not None:
         return kernel.size == 1
+    if A.structure().dense:
+        return False
 
     def cosines(A: Operator) -> Array:
         y, other = (normalise(A(signs(x.shape, x.dtype, seed=seed)))[0] for seed in (0, 1))

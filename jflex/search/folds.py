@@ -19,9 +19,10 @@ from jflex.posing.problem import Problem, has_inverse
 from jflex.search.tuning import TUNING
 
 
-def folds_of(problem: Problem) -> Bool[Array, "trials kinds *data"]:
-    """For each trial, masks of the validation data, of the training data, and of any bands."""
-    shape, size, axes = problem.b.shape, problem.b.size, shared_axes(problem)
+def folds_of(problem: Problem, axes: list[int]) -> Bool[Array, "trials kinds *data"]:
+    """For each trial, masks of the validation data, of the training data, and of any bands.
+    Noise may be shared along these `axes`."""
+    shape, size = problem.b.shape, problem.b.size
     # Trials on coefficients are long, so if there are to be several they are half as many.
     few = size < TUNING.enough * TUNING.parts
     parts = TUNING.parts // 2 if few and has_inverse(problem) else TUNING.parts

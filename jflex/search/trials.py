@@ -25,8 +25,9 @@ class Trials(Phases, abc.ABC):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.folds, self.scale = folds_of(problem), norm(problem.b)
-        self.trials, self.axes = len(self.folds), shared_axes(problem)
+        self.axes, self.scale = shared_axes(problem), norm(problem.b)
+        self.folds = folds_of(problem, self.axes)
+        self.trials = len(self.folds)
         self.counts = like(self.folds, self.scale).sum(tuple(range(2, self.folds.ndim)))
 
     @abc.abstractmethod
