@@ -140,14 +140,17 @@ def sum_of(terms: Iterable[Array]) -> Array:
 @jax.jit
 def norm(x: Array) -> Array:
     """The 2-norm of all of x. It neither overflows nor underflows, and its slope at 0 is 0."""
-    if x.size <= _FEW:
-        return _norm_of_few(x)
+    return _norm_of_few(x) if x.size <= _FEW else _norm_of_many(x)
+
+
+def _norm_of_many(x: Array) -> Array:
     x = x.ravel() if x.size < 4096 else x  # so that those of one size share their kernels
     bound = jnp.sum(jnp.abs(x.real) + jnp.abs(x.imag))  # on a CPU a sum is faster than a maximum
     unit = jnp.where(bound > 0, bound, 1)
     return unit * jnp.sqrt(jnp.sum(abs2(x / like(unit, x))))
 
 
+@jax.custom_batching.custom_vmap
 def _norm_of_few(x: Array) -> Array:
     """Sum the squares at three scales at once, and take the sum that is in range (Blue, 1978)."""
     step = 2.0 ** (jnp.finfo(x.dtype).maxexp // 8)
@@ -156,6 +159,12 @@ def _norm_of_few(x: Array) -> Array:
     under, over = usual < step**-4, usual >= step**6
     scale = jnp.where(under, like(step**5, usual), jnp.where(over, like(step**-5, usual), 1))
     return jnp.sqrt(jnp.where(under, small, jnp.where(over, large, usual))) / scale
+
+
+@_norm_of_few.def_vmap
+def _norms_of_few(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    """A batch has many entries, and that loop would take them one at a time."""
+    return jax.vmap(_norm_of_many)(x), True
 
 
 @norm.defjvp
