@@ -96,10 +96,11 @@ def as_minimiser(
     `exact`, that is of the unsmoothed penalty.
 
     `solved` says whether it is, and is the only one: because F is zero, or the method is `believed`
-    to have come near enough. None takes that for granted. If b is only what an x0 has left of the
-    data, its rounding is that of the `whole`.
+    to have come near enough. None takes that for granted. It serves only to choose a derivative. If
+    b is only what an x0 has left of the data, its rounding is that of the `whole`.
     """
-    objective, prior, solution = Objective.of(problem), problem.prior, lax.stop_gradient(solution)
+    objective, prior = Objective.of(problem), problem.prior
+    reached, solution = solution.x, lax.stop_gradient(solution)
     u = lax.stop_gradient(objective.from_x(solution.x))
     curvature = evaluate(prior.curvature, objective.coefficients(u), solution.steps)
     diagonal = FitDiagonal.of(objective).under(objective, objective.noise_weights(objective.A(u)))
@@ -164,7 +165,7 @@ def as_minimiser(
         # With little or no penalty, F is lost in rounding, and many an x may make it so.
         pull = objective.pull(objective.b if whole is None else whole)
         lost = ~solved & (left <= 32 * eps(u) * norm(pull))
-        solved |= _is_unique(held_constant(hoisted), _parts(u), solution.lam, system, lost)
+        solved |= _is_unique(reached, hoisted, _parts(u), solution.lam, system, lost)
 
     parts, lam = _root(hoisted, _parts(u), solution.lam, problem.lam, system)
     u = _join(parts, u)
@@ -174,11 +175,24 @@ def as_minimiser(
     return Iterate(x, lam, misfit, solved=solved)
 
 
-def _is_unique(condition: Callable, u: Array, lam: Array, system: _System, asked: Array) -> Array:
-    """Whether a solve with H gives back a random vector. It takes no step unless `asked`."""
+@eqx.filter_custom_jvp
+def _is_unique(
+    x: Array, condition: Callable, u: Array, lam: Array, system: _System, asked: Array
+) -> Array:
+    """Whether a solve with H gives back a random vector. It takes no step unless `asked`.
+
+    That is slow to trace, and matters only if x or the condition is differentiated. So the rule for
+    the derivative finds out, and until then the answer is no.
+    """
+    return asked & False
+
+
+@_is_unique.def_jvp
+def _is_unique_jvp(primals: tuple, tangents: tuple) -> tuple[Array, None]:
+    _, condition, u, lam, system, asked = held_constant(primals)
     _, H = jax.linearize(lambda u: condition(u, lam)[0], u)
     probe = jnp.where(asked, signs(u.shape, u.dtype), 0)
-    return norm(system.solve(H, H(probe)) - probe) < 0.01 * norm(probe)
+    return norm(system.solve(H, H(probe)) - probe) < 0.01 * norm(probe), None
 
 
 def _parts(u: Array) -> Array:
