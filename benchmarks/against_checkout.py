@@ -3,17 +3,18 @@
     git worktree add ../other COMMIT
     PYTHONPATH=tests python benchmarks/against_checkout.py ../other [JOB ...]
 
-Each figure is the least of several fresh processes, in which the two sides take turns.
+A machine's speed drifts, so the two sides take turns call by call, each in its own process. A
+figure is the median over those turns, in several fresh pairs of processes.
 """
 
 import argparse
-import json
 import os
 import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 import cases
@@ -45,6 +46,12 @@ def hybrids() -> Run:
     return partial(jax.jit(jax.vmap(one)), np.stack([E.b, E.b.T]))
 
 
+def traces() -> Run:
+    section, wavelet = cases.seismic()
+    blur = jflex.Blur(wavelet, section.shape[1:], boundary="zero")
+    return partial(jax.jit(jax.vmap(partial(default, blur))), section[:16])
+
+
 def brain() -> Run:
     kspace, mask, coils, _ = cases.brain()
     return partial(jflex.solve, jflex.Fourier(mask, coils=coils), kspace, prior=jflex.TV())
@@ -57,6 +64,7 @@ def deblurring(*shape: int) -> Run:
 JOBS: dict[str, Callable[[], Run]] = {
     **{name: partial(sparse, name) for name in cases.SPARSE},
     "batch": lambda: partial(jax.jit(jax.vmap(default, (None, 0))), *right_hand_sides("sensing")),
+    "traces": traces,
     "flsqr": lambda: solver(
         problems.defocus(48, radius=2), method=jflex.FLSQR(), lam=1e-2, max_steps=15, stop=None
     ),
@@ -70,28 +78,44 @@ JOBS: dict[str, Callable[[], Run]] = {
 }
 
 
-def timed(name: str) -> None:
-    """Print the first call's seconds, and the least of those that fill two seconds more."""
+def serve(name: str) -> None:
+    """Answer each line of input with some seconds: first none, and then those of the job."""
     run = JOBS[name]()
-    times = [seconds(run)]
-    while sum(times[1:]) < 2:
-        times.append(seconds(run))
-    print(json.dumps([times[0], min(times[1:])]))
+    for count, _ in enumerate(sys.stdin):
+        print(seconds(run) if count else 0, flush=True)
 
 
-def fresh(name: str, checkout: Path) -> list[float]:
+def server(name: str, checkout: Path) -> subprocess.Popen:
     folders = checkout, ROOT / "benchmarks", ROOT / "tests"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     # With -P, the jflex in the working folder does not come first.
-    command = sys.executable, "-P", "-c", f"from against_checkout import timed; timed({name!r})"
-    return json.loads(subprocess.check_output(command, env=environment))
+    command = sys.executable, "-P", "-c", f"from against_checkout import serve; serve({name!r})"
+    return subprocess.Popen(command, env=environment, stdin=PIPE, stdout=PIPE, text=True)
+
+
+def ask(process: Any) -> float:
+    print(file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def turns(name: str, other: Path) -> list[tuple[float, float]]:
+    """Our seconds and the other's, for the first call and for those that fill six seconds more."""
+    with server(name, ROOT) as ours, server(name, other) as theirs:
+        ask(ours), ask(theirs)  # once both are ready, neither slows the other
+        times = [(ask(ours), ask(theirs))]
+        while np.sum(times[1:]) < 6:
+            times.append((ask(ours), ask(theirs)))
+    return times
 
 
 def row(name: str, other: Path, rounds: int) -> tuple[str, ...]:
-    ours, theirs = np.min([[fresh(name, c) for c in (ROOT, other)] for _ in range(rounds)], axis=0)
-    pairs = zip(ours, ours / theirs, strict=True)
-    return name, *(f"{clock(time)}, {ratio:.2f}" for time, ratio in pairs)
+    def cell(times: list[tuple[float, float]]) -> str:
+        ours, theirs = np.transpose(times)
+        return f"{clock(np.median(ours))}, {np.median(ours / theirs):.2f}"
+
+    each = [turns(name, other) for _ in range(rounds)]
+    return name, cell([t[0] for t in each]), cell([pair for t in each for pair in t[1:]])
 
 
 if __name__ == "__main__":
