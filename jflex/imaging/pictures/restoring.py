@@ -11,6 +11,7 @@ from jflex.core.solution import Solution, Status
 from jflex.imaging.pictures.canvas import Canvas
 from jflex.imaging.pictures.defaults import fitted
 from jflex.imaging.pictures.frame import Frame, Restorer
+from jflex.imaging.pictures.highlights import highlights_of
 from jflex.imaging.pictures.planning import Plan, has_floor, ignores_layout, tiling_for
 from jflex.imaging.pictures.shading import unshaded
 from jflex.imaging.pictures.survey import floor_of, least_outlier, shot_weights, survey
@@ -70,7 +71,8 @@ def restored(frame: Frame, psf: Array, *, plan: Plan) -> Solution:
         frame = frame._replace(noise=OutliersBeyond(least_outlier(frame.image, psf)))
     frame = unshaded(frame, psf, axes) if plan.find_shade else frame
     guess = frame.signal(frame.smoothed)
-    frame = frame._replace(x0=guess) if frame.x0 is None else frame
+    lights = highlights_of(guess, seen.clipped, psf, axes)
+    frame = frame._replace(x0=lights.start) if frame.x0 is None else frame
     options["prior"] = fitted(options["prior"], axes, guess)
 
     if plan.find_floor and has_floor(frame, psf, options):
@@ -79,7 +81,7 @@ def restored(frame: Frame, psf: Array, *, plan: Plan) -> Solution:
 
     solution = _in_tiles_or_whole(frame, psf, plan._replace(axes=axes, options=options))
 
-    x, xp = frame.within_bounds(solution.x), numpy_for(solution.x, guess, seen)
+    x, xp = frame.within_bounds(lights.restored(solution.x)), numpy_for(solution.x, guess, seen)
     if is_traced(seen.flat) or seen.flat.any():  # a constant channel is returned as it was given
         x = xp.where(seen.flat & xp.isfinite(x), guess.astype(x.dtype), x)
         exact = seen.flat.all() & xp.isfinite(x).all()  # the solve judged only its own rounding

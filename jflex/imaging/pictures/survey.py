@@ -19,6 +19,7 @@ class Survey(NamedTuple):
     weights: Array
     smoothed: Array  # the picture, with its holes filled and its isolated specks removed
     flat: Array  # the channels that hold one value, such as an opaque alpha
+    clipped: Array | None  # the pixels that are, apart from specks; None if none were sought
 
 
 def survey(image: Array, given: Array | None, axes: Shape, find_clipped: bool) -> Survey:
@@ -36,9 +37,13 @@ def survey(image: Array, given: Array | None, axes: Shape, find_clipped: bool) -
     # A flat channel needs no solve, and its perfect fit would pass for an absence of noise.
     usable &= ~flat | flat.all()
     if find_clipped:
-        usable &= ~(top & (_piled_up(level, top, axes) & ~flat))
+        top &= _piled_up(level, top, axes) & ~flat
+        usable &= ~top
     weights = usable if given is None else xp.where(usable, given, 0)
-    return Survey(weights, x if np.iscomplexobj(x) else despeckled(x, axes), flat)
+    if np.iscomplexobj(x):
+        return Survey(weights, x, flat, None)
+    smoothed = despeckled(x, axes)
+    return Survey(weights, smoothed, flat, top & (smoothed == x) if find_clipped else None)
 
 
 def shot_weights(seen: Survey) -> Array:
@@ -75,10 +80,15 @@ def despeckled(x: Array, axes: Shape) -> Array:
     """The median of three neighbours along each axis in turn, which needs no sorting."""
     xp = numpy_for(x)
     for axis in axes:
-        padded = xp.pad(x, [(int(i == axis),) * 2 for i in range(x.ndim)], "reflect")
-        a, c = (padded[(slice(None),) * axis + (slice(i, i + x.shape[axis]),)] for i in (0, 2))
+        a, c = neighbours(x, axis)
         x = xp.minimum(xp.maximum(x, xp.minimum(a, c)), xp.maximum(a, c))
     return x
+
+
+def neighbours(x: Array, axis: int) -> list[Array]:
+    """The entries before and after each one, mirrored at the ends."""
+    padded = numpy_for(x).pad(x, [(int(i == axis),) * 2 for i in range(x.ndim)], "reflect")
+    return [padded[(slice(None),) * axis + (slice(i, i + x.shape[axis]),)] for i in (0, 2)]
 
 
 def floor_of(frame: Frame, guess: Array, psf: Array, axes: Shape) -> Array:
